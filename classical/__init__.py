@@ -1,0 +1,1 @@
+"""JPEG, JPEG 2000 and the textbook methods behind them."""

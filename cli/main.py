@@ -1,0 +1,41 @@
+"""The `ratelab` command: its subcommands, and the one place where errors become messages."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from ratelab.cli import codecs, decode, encode
+from ratelab.errors import RatelabError, RatelabWarning, first_line
+
+app = typer.Typer(
+    help="Compare, train and run image codecs. Every figure comes from real files.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(encode.encode)
+app.command()(decode.decode)
+app.command()(codecs.codecs)
+
+
+def main() -> None:
+    with warnings.catch_warnings():
+        if not sys.warnoptions:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("default", RatelabWarning)
+            warnings.showwarning = _show_warning
+        try:
+            app()
+        except RatelabError as error:
+            sys.exit(f"error: {' '.join(str(error).splitlines())}")
+        except OSError as error:
+            sys.exit(f"error: {first_line(error)}" + (f": {error.filename}" if error.filename else ""))
+        except MemoryError:
+            sys.exit("error: out of memory")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,51 @@
+"""Decoding a file whose format is found from its bytes."""
+
+import functools
+
+from torch import Tensor
+
+from ratelab import container
+from ratelab.codec import Codec
+from ratelab.errors import RatelabError
+from ratelab.files import PathLike
+from ratelab.registry import codec_class, get_codec, trusted_names
+
+# (offset, signature, codec)
+_SIGNATURES = (
+    (0, b"\xff\xd8", "jpeg"),
+    (0, b"\xff\x4f\xff\x51", "jpeg2000"),
+    (4, b"jP  \r\n\x87\n", "jpeg2000"),
+    (8, b"WEBP", "webp"),
+    (4, b"ftypavi", "avif"),
+)
+
+
+def decode(data: bytes, codec: Codec | PathLike | None = None) -> Tensor:
+    """Return a file's image as float32 (C, H, W) in [0, 1].
+
+    Name the `codec` only for a file made by a model or a codec that ratelab does not ship.
+    """
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise RatelabError(f"decode takes a file's bytes, not {type(data).__name__}")
+    data = bytes(data)
+    if codec is None:
+        codec = _codec_for(data)
+    return (codec if isinstance(codec, Codec) else get_codec(codec)).decode(data)
+
+
+def _codec_for(data: bytes) -> Codec:
+    if data.startswith(container.MAGIC):
+        header, _ = container.unpack(data)
+        for name in trusted_names():
+            if container.codec_tag(name) == header.codec_tag:
+                return _decoder(codec_class(name), header.weights_hash)
+        raise RatelabError("this .rlb file was made by a codec that is not loaded; name it as the codec")
+    for offset, signature, name in _SIGNATURES:
+        if data.startswith(signature, offset):
+            return _decoder(codec_class(name), container.NO_WEIGHTS)
+    raise RatelabError("not a JPEG, JPEG 2000, WebP, AVIF or .rlb file" if data else "the file is empty")
+
+
+@functools.lru_cache(maxsize=8)
+def _decoder(chosen: type[Codec], weights_hash: bytes) -> Codec:
+    return (chosen.for_weights(weights_hash) if issubclass(chosen, container.RlbCodec) else chosen()).eval()

@@ -1,0 +1,98 @@
+"""Images in memory: float32 (C, H, W) in [0, 1], with C = 1 (grey) or 3 (RGB), plus one for alpha."""
+
+import math
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from ratelab.errors import RatelabError
+
+ImageLike = Tensor | np.ndarray | Image.Image
+
+
+def as_image(image: ImageLike) -> Tensor:
+    """Check an image and bring it to the common form, on the CPU.
+
+    Tensors are (C, H, W) and NumPy arrays (H, W, C), as their libraries have them; both may be (H, W).
+    Samples are uint8, uint16, or floats in [0, 1].
+    """
+    if isinstance(image, Image.Image):
+        image = _pillow_samples(image)
+    if not isinstance(image, Tensor | np.ndarray):
+        raise RatelabError(f"an image is a tensor, a NumPy array or a PIL image, not {type(image).__name__}")
+    shape, layout = tuple(image.shape), "(C, H, W)"
+    if isinstance(image, np.ndarray):
+        if image.dtype.kind not in "buif":
+            raise RatelabError(f"image samples must be uint8, uint16 or float, not {image.dtype}")
+        layout = "(H, W, C)"
+        image = np.moveaxis(image, 2, 0) if image.ndim == 3 else image
+        image = torch.from_numpy(np.array(image, image.dtype.newbyteorder("="), order="C"))
+    x = image.detach().cpu()
+    x = x[None] if x.ndim == 2 else x
+    if x.ndim != 3 or x.shape[0] > 4 or x.numel() == 0:
+        raise RatelabError(f"image shape {shape} is not {layout} with 1 to 4 channels and at least one pixel")
+    peaks = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
+    if x.dtype in peaks:
+        return x.float().div_(peaks[x.dtype])
+    if not x.is_floating_point():
+        raise RatelabError(f"image samples must be uint8, uint16 or float, not {x.dtype}")
+    low, high = map(float, torch.aminmax(x))
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise RatelabError("the image holds NaN or infinite values")
+    # Resampling and networks overshoot a little; anything more is another scale.
+    if low < -0.25 or high > 1.25:
+        raise RatelabError(f"float images lie in [0, 1], but this one spans {low:g} to {high:g}; rescale it")
+    return x.float() if low >= 0 and high <= 1 else x.float().clamp(0, 1)
+
+
+def _pillow_samples(image: Image.Image) -> np.ndarray:
+    if image.mode == "F":
+        return np.asarray(image)
+    if image.mode.startswith("I"):
+        samples = np.asarray(image)
+        if samples.min() < 0 or samples.max() > 65535:
+            raise RatelabError("the image has signed or 32-bit samples; up to 16 unsigned bits are supported")
+        return samples.astype(np.uint16)
+    mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
+    return np.asarray(image.convert(mode + "A" * image.has_transparency_data))
+
+
+def to_uint8(x: Tensor) -> Tensor:
+    return x.mul(255).round_().clamp_(0, 255).to(torch.uint8)
+
+
+def to_pillow(x: Tensor) -> Image.Image:
+    """The image at 8 bits, in mode L, LA, RGB or RGBA."""
+    return Image.fromarray(to_uint8(x).permute(1, 2, 0).squeeze(2).contiguous().numpy())
+
+
+def bit_depth(x: Tensor) -> int:
+    """16 if the samples are 16-bit levels that 8 bits cannot hold, else 8."""
+
+    def on_grid(peak: int) -> bool:
+        # Float32 holds a 16-bit level to 0.004 of a step. Strips bound the memory and end the search early.
+        strips = (strip * peak for strip in x.split(64, dim=-2))
+        return all(float((s - s.round()).abs_().max()) < 0.02 * peak / 65535 for s in strips)
+
+    return 16 if not on_grid(255) and on_grid(65535) else 8
+
+
+def has_alpha(x: Tensor) -> bool:
+    return x.shape[-3] in (2, 4)
+
+
+def drop_alpha(x: Tensor) -> Tensor:
+    """The image as it looks on white, at its own depth."""
+    if not has_alpha(x):
+        return x
+    peak = 2 ** bit_depth(x) - 1
+    return (x[:-1] * x[-1:] + (1 - x[-1:])).mul_(peak).round_().div_(peak)
+
+
+def psnr(x: Tensor, y: Tensor) -> float:
+    """PSNR in dB over all channels, after rounding both images to 8 bits. Infinite if they are equal."""
+    errors = to_uint8(x).int() - to_uint8(y).int()
+    total = int(errors.square_().sum())
+    return 10 * math.log10(255**2 * x.numel() / total) if total else math.inf

@@ -1,0 +1,81 @@
+"""Codec specs, `name[:key=value,…]`, read against the annotations of the codec's constructor."""
+
+import inspect
+import math
+import types
+import typing
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from ratelab.errors import RatelabError, check_choice
+
+_BOOLEANS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
+
+
+def split_options(text: str) -> dict[str, str]:
+    options: dict[str, str] = {}
+    for item in filter(str.strip, text.split(",")):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals or not key:
+            raise RatelabError(f"codec option {item!r} is not key=value")
+        if key in options:
+            raise RatelabError(f"codec option {key!r} is given twice")
+        options[key] = value
+    return options
+
+
+def option_parameters(codec_class: type) -> dict[str, inspect.Parameter]:
+    """The constructor's named arguments, with their annotations evaluated."""
+    constructor = inspect.getattr_static(codec_class, "__init__")
+    parameters = list(inspect.signature(constructor, eval_str=True).parameters.values())[1:]
+    return {p.name: p for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)}
+
+
+def parse_options(name: str, codec_class: type, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the keys, and turn values given as text into what the constructor takes."""
+    parameters = option_parameters(codec_class)
+    if options and not parameters:
+        raise RatelabError(f"{name} takes no options, but got {', '.join(options)}")
+    parsed = {}
+    for key, value in options.items():
+        check_choice(f"{name} option", key, parameters)
+        parameter = parameters[key]
+        annotation = (
+            type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
+        )
+        parsed[key] = _parse_value(f"{name} {key}", value, annotation)
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in parsed:
+            raise RatelabError(f"{name} needs the option {key}, as in {name}:{key}=…")
+    return parsed
+
+
+def _parse_value(what: str, value: Any, annotation: Any) -> Any:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (typing.Union, types.UnionType):
+        if not isinstance(value, str):
+            return value
+        errors = []
+        for member in (member for member in arguments if member is not types.NoneType):
+            try:
+                return _parse_value(what, value, member)
+            except RatelabError as error:
+                errors.append(error)
+        raise errors[0]
+    if origin is Literal:
+        choices = {str(choice): choice for choice in arguments}
+        check_choice(what, str(value), choices)
+        return choices[str(value)]
+    if annotation is bool:
+        check_choice(what, str(value).lower(), _BOOLEANS)
+        return _BOOLEANS[str(value).lower()]
+    if annotation in (int, float):
+        try:
+            if math.isfinite(number := annotation(str(value))):
+                return number
+        except (ValueError, OverflowError):
+            pass
+        raise RatelabError(f"{what} must be a {'whole ' * (annotation is int)}number, not {value!r}")
+    if isinstance(value, str) and annotation not in (str, Any, types.NoneType):
+        raise RatelabError(f"{what} cannot be given as text; pass it to get_codec as a keyword")
+    return value

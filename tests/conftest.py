@@ -1,0 +1,49 @@
+import os
+from pathlib import Path
+
+import pytest
+import skimage.data
+from hypothesis import HealthCheck, settings
+
+from ratelab.pixels import as_image
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public test data. Tests that need it skip where it is absent."""
+    folder = Path(os.environ.get("RATELAB_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no test data in {folder}; set RATELAB_TEST_DATA")
+    return folder
+
+
+@pytest.fixture
+def photo():
+    """A detailed 3×128×160 crop of a photograph."""
+    return as_image(skimage.data.astronaut()[60:188, 150:310])
+
+
+@pytest.fixture
+def run_cli(capsys, monkeypatch):
+    """Run `ratelab ARGS…` in this process, and return (exit code, stdout, stderr)."""
+    from ratelab.cli.main import main
+
+    def run(*args):
+        monkeypatch.setattr("sys.argv", ["ratelab", *map(str, args)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        code = stop.value.code
+        return (1, out, f"{err}{code}\n") if isinstance(code, str) else (code or 0, out, err)
+
+    return run
