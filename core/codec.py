@@ -65,7 +65,7 @@ class Codec(nn.Module):
         psnr: float | None = None,
         lossless: bool = False,
     ) -> bytes:
-        """Return a whole file: at a `quality` (75 by default), in at most `bpp`, at least `psnr`, or exact."""
+        """A whole file: at a `quality` (75 by default), in at most `bpp`, at least `psnr`, or exact."""
         targets = {"quality": quality, "bpp": bpp, "psnr": psnr}
         given = [key for key, value in targets.items() if value is not None] + ["lossless"] * bool(lossless)
         if len(given) > 1:
