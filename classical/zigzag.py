@@ -1,0 +1,34 @@
+"""The zigzag scan, which orders a block's coefficients from low frequencies to high (T.81 figure A.6)."""
+
+import torch
+from torch import Tensor
+
+from ratelab.classical.dct import check_size
+from ratelab.errors import RatelabError
+
+__all__ = ["unzigzag", "zigzag", "zigzag_order"]
+
+
+def zigzag_order(height: int = 8, width: int | None = None) -> Tensor:
+    """The row-major index of each step of the scan. The block is square unless `width` is given."""
+    width = height if width is None else width
+    check_size(height, "height")
+    check_size(width, "width")
+    row, column = torch.arange(height)[:, None], torch.arange(width)
+    diagonal = row + column
+    return (diagonal * (height + width) + torch.where(diagonal % 2 == 1, row, column)).flatten().argsort()
+
+
+def zigzag(blocks: Tensor) -> Tensor:
+    """Scan (…, H, W) into (…, H·W)."""
+    if blocks.ndim < 2:
+        raise RatelabError(f"blocks must have the shape (…, H, W), not {tuple(blocks.shape)}")
+    return blocks.flatten(-2)[..., zigzag_order(*blocks.shape[-2:]).to(blocks.device)]
+
+
+def unzigzag(scans: Tensor, height: int = 8, width: int | None = None) -> Tensor:
+    """The inverse of `zigzag`."""
+    order = zigzag_order(height, width)
+    if scans.shape[-1:] != order.shape:
+        raise RatelabError(f"scans must have the shape (…, {len(order)}), not {tuple(scans.shape)}")
+    return scans[..., order.argsort().to(scans.device)].unflatten(-1, (height, -1))
