@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from ratelab.cli import codecs, decode, encode
+from ratelab.cli import codecs, decode, encode, train
 from ratelab.errors import RatelabError, RatelabWarning, first_line
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 app.command()(encode.encode)
 app.command()(decode.decode)
+app.command()(train.train)
 app.command()(codecs.codecs)
 
 

@@ -1,0 +1,72 @@
+"""`ratelab train`."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Exit, Option
+
+
+def _option(text: str, metavar: str | None = None) -> Any:
+    return Option(help=text, metavar=metavar, show_default=False)
+
+
+def train(
+    context: Context,
+    out: Annotated[Path, _option("The run's folder.", "DIR")],
+    data: Annotated[
+        list[Path] | None, Argument(help="Images, or folders of them.", show_default=False)
+    ] = None,
+    model: Annotated[
+        str | None, _option("A codec to train, or a trained model to fine-tune.", "SPEC")
+    ] = None,
+    steps: Annotated[int | None, _option("The run's length in steps.")] = None,
+    minutes: Annotated[float | None, _option("The run's length in minutes (10).")] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue the run in DIR, if there is one.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in DIR.")] = False,
+    config: Annotated[Path | None, _option("A TOML file of settings. Flags override it.", "FILE")] = None,
+    metric: Annotated[str | None, _option("The distortion (mse).", "mse|ms-ssim")] = None,
+    quality: Annotated[str | None, _option("One quality or a range (1:100).", "Q|LOW:HIGH")] = None,
+    balance: Annotated[float | None, _option("How much to favour low qualities, from 0 to 1 (0.4).")] = None,
+    batch_size: Annotated[int | None, _option("Crops in a step, for each process (6).")] = None,
+    crop: Annotated[int | None, _option("A crop's side in pixels (128).")] = None,
+    augment: Annotated[bool | None, _option("Flip, rescale and recolour the crops (on).")] = None,
+    cache_mb: Annotated[int | None, _option("Larger sets of images are streamed (2048).")] = None,
+    workers: Annotated[int | None, _option("Processes that read a streamed set (2).")] = None,
+    optimizer: Annotated[str | None, _option("The optimizer (soap).", "soap|adam")] = None,
+    lr: Annotated[float | None, _option("The highest learning rate (0.003).")] = None,
+    warmup: Annotated[int | None, _option("Steps over which the learning rate rises (40).")] = None,
+    decay: Annotated[float | None, _option("The last share of the run, over which it falls (0.7).")] = None,
+    clip: Annotated[float | None, _option("The largest gradient norm; 0 for any (0.3).")] = None,
+    average: Annotated[
+        float | None, _option("The decay of the weights' average; 0 for none (0.999).")
+    ] = None,
+    seed: Annotated[int | None, _option("Decides the start, the crops and the noise (0).")] = None,
+    device: Annotated[str | None, _option("Such as cpu, cuda, cuda:1 or mps (auto).")] = None,
+    precision: Annotated[
+        str | None, _option("auto takes bf16 where it is fast.", "auto|float32|bf16")
+    ] = None,
+    validate: Annotated[bool | None, _option("Validate on real files (on).")] = None,
+    valid: Annotated[list[Path] | None, _option("Validation images (four held out of DATA).", "PATH")] = None,
+    valid_every: Annotated[int | None, _option("Steps between validations (five a run).")] = None,
+    valid_crop: Annotated[int | None, _option("Validate on centres of this side; 0 for all (256).")] = None,
+    baselines: Annotated[
+        list[str] | None,
+        Option("--baseline", metavar="SPEC", help="Codecs to validate against (libjpeg, openjpeg)."),
+    ] = None,
+    log_every: Annotated[int | None, _option("Steps for each line of the log (10).")] = None,
+    save_seconds: Annotated[float | None, _option("Seconds between checkpoints (60).")] = None,
+    quiet: Annotated[bool, Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Train a codec on folders of images. A codec's own recipe may replace the defaults in brackets."""
+    import ratelab.train
+
+    result = ratelab.train.train(
+        **{key: value for key, value in context.params.items() if value not in ((), [])}
+    )
+    if os.environ.get("RANK", "0") == "0":
+        skipped = f", {result.skipped} skipped" if result.skipped else ""
+        advice = "; interrupted, continue with --resume" if result.interrupted else ""
+        print(f"{result.model}: {result.steps:,} steps in {result.seconds:.0f} s{skipped}{advice}")
+    if result.interrupted:
+        raise Exit(130)

@@ -1,0 +1,161 @@
+"""Batches of crops from folders of images.
+
+A batch depends on nothing but the seed, the step and the process's rank. So a resumed run sees what an
+unbroken one would have seen, and no loader's position needs saving.
+"""
+
+import itertools
+import signal
+from collections.abc import Callable, Generator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ratelab.errors import RatelabError
+from ratelab.images import read_image
+from ratelab.pixels import drop_alpha, to_uint8
+from ratelab.train.augmentation import random_crop
+from ratelab.train.settings import Settings
+
+Transform = Callable[[Tensor], Tensor]
+
+# Decoding costs far more than cropping, so a streamed image serves several steps of one block.
+_BLOCK_STEPS, _CROPS_PER_READ = 8, 4
+_ORDER, _CROPS = range(2)  # independent random streams
+
+
+def read_rgb(path: Path | str) -> Tensor:
+    return to_uint8(drop_alpha(read_image(path))).expand(3, -1, -1)
+
+
+class Batches(Dataset):
+    """Endless uint8 batches (N, 3, crop, crop): from memory if the images fit `cache_mb`, else from disk."""
+
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        settings: Settings,
+        *,
+        on_unreadable: Callable[[str], None],
+        rank: int = 0,
+        processes: int = 1,
+        transform: Transform | None = None,
+    ) -> None:
+        self.settings, self.rank, self.processes, self.transform = settings, rank, processes, transform
+        self._on_unreadable = on_unreadable
+        self._reported: set[str] = set()
+        self._order = (-1, np.empty(0, int))
+        self.paths = [str(path) for path in paths]
+        self.cache = self._read_if_small()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_on_unreadable": None}  # workers return their errors instead
+
+    def starting_at(self, step: int) -> Generator[Tensor, None, None]:
+        if self.cache is not None:
+            for current in itertools.count(step):
+                yield self._batch([self.cache[i] for i in self._draw(current, len(self.cache))], current)
+        first_block, done = divmod(step, _BLOCK_STEPS)
+        loader = DataLoader(
+            self,
+            batch_size=None,
+            sampler=itertools.count(first_block),
+            num_workers=self.settings.workers,
+            worker_init_fn=_leave_interrupts_to_the_trainer,
+            generator=torch.Generator(),
+        )
+        for batches, errors in loader:
+            for error in errors:
+                self._report(error)
+            if isinstance(batches, str):
+                raise RatelabError(batches)
+            yield from batches[done:]
+            done = 0
+
+    def __getitem__(self, block: int) -> tuple[Tensor | str, list[str]]:
+        """A block's batches or why there are none, and its read errors: raised, they gain a traceback."""
+        errors: list[str] = []
+        groups = _BLOCK_STEPS // _CROPS_PER_READ
+        batches = {}
+        try:
+            for group in range(groups):
+                indices = self._draw(block * groups + group, len(self.paths))
+                images = [self._first_readable(index, errors) for index in indices]
+                for offset in range(group, _BLOCK_STEPS, groups):
+                    batches[offset] = self._batch(images, block * _BLOCK_STEPS + offset)
+        except RatelabError as error:
+            return str(error), []
+        return torch.stack([batches[offset] for offset in range(_BLOCK_STEPS)]), errors
+
+    def _read_if_small(self) -> list[Tensor] | None:
+        budget = self.settings.cache_mb * 2**20
+        images, size = [], 0
+        # Files are read in a scattered order, so that the first few tell whether all will fit.
+        for count, index in enumerate(np.random.default_rng(0).permutation(len(self.paths)), 1):
+            try:
+                images.append(read_rgb(self.paths[index]))
+                size += max(
+                    images[-1].numel(), 2**16
+                )  # a very large number of tiny files is slow to read too
+            except RatelabError as error:
+                self._report(str(error))
+            if size > budget or (count == 32 and size / count * len(self.paths) > 1.5 * budget):
+                return None
+        if not images:
+            raise RatelabError("none of the training images can be read")
+        return images
+
+    def _first_readable(self, start: int, errors: list[str]) -> Tensor:
+        for index in range(start, start + len(self.paths)):
+            try:
+                return read_rgb(self.paths[index % len(self.paths)])
+            except RatelabError as error:
+                errors.append(str(error))
+        raise RatelabError("none of the training images can be read")
+
+    def _draw(self, number: int, count: int) -> list[int]:
+        """This process's images for a draw. All processes walk one shuffled order, and take turns."""
+        first = (number * self.processes + self.rank) * self.settings.batch_size
+        indices = []
+        for position in range(first, first + self.settings.batch_size):
+            epoch, place = divmod(position, count)
+            if epoch != self._order[0]:
+                self._order = (
+                    epoch,
+                    np.random.default_rng([self.settings.seed, _ORDER, epoch]).permutation(count),
+                )
+            indices.append(int(self._order[1][place]))
+        return indices
+
+    def _batch(self, images: list[Tensor], step: int) -> Tensor:
+        random = np.random.default_rng([self.settings.seed, _CROPS, step, self.rank])
+        if self.transform is not None:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(int(random.integers(2**63)))
+                images = [_checked(self.transform(image.clone())) for image in images]
+        return torch.stack(
+            [
+                random_crop(image, self.settings.crop, random, augment=self.settings.augment)
+                for image in images
+            ]
+        )
+
+    def _report(self, error: str) -> None:
+        if error not in self._reported:
+            self._reported.add(error)
+            self._on_unreadable(f"{error}; skipped")
+
+
+def _checked(image: object) -> Tensor:
+    if not (isinstance(image, Tensor) and image.ndim == 3 and len(image) in (1, 3) and image.numel()):
+        raise RatelabError("a transform must return a tensor (3, H, W) or (1, H, W)")
+    return (to_uint8(image) if image.is_floating_point() else image.to(torch.uint8)).expand(3, -1, -1)
+
+
+def _leave_interrupts_to_the_trainer(_: int) -> None:
+    """Ctrl-C and a scheduler's SIGTERM reach the whole process group, but the step must be finished."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the loader ends its workers by message

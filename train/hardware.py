@@ -1,0 +1,94 @@
+"""Devices, precision, and the processes that `torchrun` starts."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import distributed
+
+from ratelab.errors import RatelabError, first_line
+
+
+@dataclass(frozen=True)
+class Team:
+    """This process among all that train together."""
+
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def mean(self, values: list[float]) -> list[float]:
+        """The mean over the processes. Each must call it, and all get the same answer."""
+        if self.size == 1:
+            return values
+        total = torch.tensor(values, device=self.device)
+        distributed.all_reduce(total)
+        return (total / self.size).tolist()
+
+    def share(self, value: object) -> object:
+        """The first process's `value`."""
+        box = [value]
+        if self.size > 1:
+            distributed.broadcast_object_list(box)
+        return box[0]
+
+
+@contextmanager
+def joined(device_name: str) -> Iterator[Team]:
+    """Join the processes that `torchrun` describes in the environment, if there are any."""
+    device = choose_device(device_name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    starts_group = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized()
+    if starts_group:
+        try:
+            distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        except (RuntimeError, ValueError) as error:
+            raise RatelabError(f"cannot join the other processes: {first_line(error)}") from None
+    try:
+        if distributed.is_available() and distributed.is_initialized():
+            yield Team(device, distributed.get_rank(), distributed.get_world_size())
+        else:
+            yield Team(device)
+    finally:
+        if starts_group:
+            distributed.destroy_process_group()
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "auto":
+        alone = int(os.environ.get("WORLD_SIZE", 1)) == 1  # MPS has no collective operations
+        name = "cuda" if torch.cuda.is_available() else "mps" if alone and torch.mps.is_available() else "cpu"
+    if name == "cuda":
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise RatelabError(f"cannot use the device {name}: {first_line(error)[:120]}") from None
+    return device
+
+
+def has_fast_bf16(device: torch.device) -> bool:
+    """Whether the hardware multiplies bf16 itself. Emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    checks = ("_is_amx_tile_supported", "_is_avx512_bf16_supported")  # torch has no public names for these
+    return device.type == "cpu" and any(getattr(torch.cpu, check, bool)() for check in checks)
+
+
+@contextmanager
+def denormals_flushed() -> Iterator[None]:
+    """Tiny gradients and optimizer moments otherwise slow a CPU down many times."""
+    was_flushing = float(torch.tensor(1e-30) * 1e-10) == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(was_flushing)

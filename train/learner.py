@@ -1,0 +1,182 @@
+"""One step of training, and all the state that the next step depends on."""
+
+import copy
+import math
+import random
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ratelab.codec import Codec, CodecOutput
+from ratelab.errors import RatelabError, first_line
+from ratelab.train.hardware import Team, has_fast_bf16
+from ratelab.train.losses import RateDistortion, rate_distortion
+from ratelab.train.optimization import Average, Optimizer, learning_rate
+from ratelab.train.settings import Settings
+
+_MOST_SKIPS_IN_A_ROW = 25
+_BLOW_UP_FACTOR, _MOST_BLOWN_UP_STEPS = 20, 200
+
+
+@dataclass
+class Counters:
+    step: int = 0
+    seconds: float = 0.0
+    skipped: int = 0
+    skipped_in_a_row: int = 0
+    blown_up_in_a_row: int = 0
+    smooth_loss: float = math.inf
+    lowest_smooth_loss: float = math.inf
+    best_validation_loss: float = math.inf
+    validated_step: int = 0
+    validated_seconds: float = 0.0
+
+
+def seed_everything(device: torch.device, *key: int) -> None:
+    """Set every global generator from `key`. Done at each step, it makes the step all the random state."""
+    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+    random.seed(seed)
+    np.random.seed(seed)
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        torch.get_device_module(device).manual_seed(seed)
+
+
+class Learner:
+    def __init__(self, codec: Codec, settings: Settings, team: Team) -> None:
+        self.settings, self.team, self.counters = settings, team, Counters()
+        self.bf16 = settings.precision == "bf16" or (
+            settings.precision == "auto" and has_fast_bf16(team.device)
+        )
+        self.codec = codec.to(team.device).train()
+        self._choose_layout()
+        self._parallel: nn.Module = self.codec
+        if team.size > 1:  # this also gives every process the first one's weights
+            self._parallel = nn.parallel.DistributedDataParallel(self.codec, find_unused_parameters=True)
+        self.optimizer = Optimizer(self.codec.parameters(), settings)
+        self.average = Average(self.codec, settings.average)
+
+    @property
+    def progress(self) -> float:
+        return self.settings.progress(self.counters.step, self.counters.seconds)
+
+    def step(self, batch: Tensor) -> dict[str, float] | None:
+        """Learn from a uint8 batch, and return its figures. A non-finite batch changes nothing: None."""
+        counters, settings = self.counters, self.settings
+        seed_everything(self.team.device, settings.seed, counters.step, self.team.rank)
+        terms = self._terms(self._parallel, batch)
+        self.codec.zero_grad()
+        terms.loss.mean().backward()
+        norm = float(nn.utils.clip_grad_norm_(self.optimizer.parameters, settings.clip or math.inf))
+        loss, bpp, psnr, norm = self.team.mean([*(term.mean().item() for term in terms), norm])
+        lr = learning_rate(settings, counters.step, self.progress)
+        counters.step += 1
+        if not math.isfinite(loss + norm):
+            self.average.restore_buffers()
+            counters.skipped += 1
+            counters.skipped_in_a_row += 1
+            return None
+        self.optimizer.step(lr)
+        if (after_step := getattr(self.codec, "after_step", None)) is not None:
+            after_step()
+        self.average.update(counters.step - counters.skipped - 1)
+        self._track(loss)
+        return {"loss": loss, "bpp": bpp, "psnr": psnr, "gradient_norm": norm, "lr": lr}
+
+    @property
+    def in_trouble(self) -> bool:
+        """Whether the present weights may be diverging, and so should not replace a checkpoint."""
+        return max(self.counters.skipped_in_a_row, self.counters.blown_up_in_a_row) > 1
+
+    def check_divergence(self) -> None:
+        counters = self.counters
+        if counters.skipped_in_a_row >= _MOST_SKIPS_IN_A_ROW:
+            symptom = f"{_MOST_SKIPS_IN_A_ROW} batches in a row were not finite"
+        elif counters.blown_up_in_a_row >= _MOST_BLOWN_UP_STEPS:
+            symptom = (
+                f"the loss has been over {_BLOW_UP_FACTOR} times its lowest for {_MOST_BLOWN_UP_STEPS} steps"
+            )
+        else:
+            return
+        advice = f"--lr {self.settings.lr / 4:g}" + " --precision float32" * self.bf16
+        raise RatelabError(
+            f"training diverged at step {counters.step}: {symptom}; try --resume {advice}, "
+            "and look for a logarithm of zero or a division by zero in the model"
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "settings": asdict(self.settings),
+            "counters": asdict(self.counters),
+            "weights": self.codec.state_dict(),
+            "average": self.average.codec.state_dict(),
+            "optimizer": self.optimizer.inner.state_dict(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        try:
+            self.counters = Counters(**state["counters"])
+            self.codec.load_state_dict(state["weights"])
+            self.average.codec.load_state_dict(state["average"])
+            self.optimizer.inner.load_state_dict(state["optimizer"])
+        except (KeyError, RuntimeError, TypeError, ValueError) as error:
+            cause = str(error).splitlines()[-1].strip()[:160]
+            raise RatelabError(f"the checkpoint does not fit {self.codec.name}: {cause}") from None
+
+    def _terms(self, model: nn.Module, batch: Tensor) -> RateDistortion:
+        device, settings = self.team.device, self.settings
+        x = batch.to(device).float().div_(255)
+        low, high = settings.quality
+        # Uniform, but one from each equal part of the range, which steadies the gradient of a small batch.
+        shares = (torch.randperm(len(x)) + torch.rand(len(x))) / len(x)
+        quality = (low + (high - low) * shares).clamp(low, high).to(device)
+        with torch.autocast(device.type, torch.bfloat16, enabled=self.bf16):
+            out = model(x, quality)
+        if not (
+            isinstance(out, tuple) and len(out) == 2 and out[0].shape == x.shape and out[1].shape == (len(x),)
+        ):
+            raise RatelabError(
+                f"{self.codec.name}.forward must return CodecOutput(x_hat, bpp), shaped like x and (N,)"
+            )
+        objective: dict[str, Any] = {"metric": settings.metric, "balance": settings.balance}
+        return rate_distortion(
+            self.codec, x, CodecOutput(*out), quality, middle=(low + high) / 2, **objective
+        )
+
+    def _choose_layout(self) -> None:
+        """Channels-last is faster, but a model that calls `view` fails in it. A copy tries it first."""
+        batch = torch.randint(256, (2, 3, self.settings.crop, self.settings.crop), dtype=torch.uint8)
+        for layout in (torch.channels_last, torch.contiguous_format):
+            try:
+                loss = self._terms(_laid_out(copy.deepcopy(self.codec), layout), batch).loss
+                if not loss.requires_grad:
+                    raise RatelabError(f"no gradient reaches the weights of {self.codec.name}")
+                loss.mean().backward()
+            except RuntimeError as error:
+                if layout == torch.contiguous_format:
+                    raise RatelabError(
+                        f"{self.codec.name} fails on a batch {tuple(batch.shape)}: {first_line(error)}"
+                    ) from error
+            else:
+                _laid_out(self.codec, layout)
+                return
+
+    def _track(self, loss: float) -> None:
+        counters = self.counters
+        counters.skipped_in_a_row = 0
+        blown_up = loss > _BLOW_UP_FACTOR * counters.lowest_smooth_loss > 0
+        counters.blown_up_in_a_row = counters.blown_up_in_a_row + 1 if blown_up else 0
+        first = math.isinf(counters.smooth_loss)
+        counters.smooth_loss = loss if first else 0.95 * counters.smooth_loss + 0.05 * loss
+        if counters.step - counters.skipped >= 20:  # before that, one flat batch could set the mark
+            counters.lowest_smooth_loss = min(counters.lowest_smooth_loss, counters.smooth_loss)
+
+
+def _laid_out(codec: Codec, layout: torch.memory_format) -> Codec:
+    for parameter in codec.parameters():
+        if parameter.ndim == 4:
+            parameter.data = parameter.data.contiguous(memory_format=layout)
+    return codec

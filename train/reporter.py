@@ -1,0 +1,152 @@
+"""What the first process shows and writes: the progress bar, the log, validations and checkpoints."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from statistics import fmean
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+from ratelab.errors import RatelabError, warn
+from ratelab.files import write_bytes
+from ratelab.model_files import save_model
+from ratelab.train.checkpoints import write_checkpoint
+from ratelab.train.folder import RunFolder
+from ratelab.train.learner import Learner
+from ratelab.train.validation import Validation
+
+_PLAIN_LINE_SECONDS = 30  # how often a log file gets a line in place of the bar
+_VALIDATIONS_A_RUN, _VALIDATION_SECONDS = 5, (30, 1800)
+
+
+class Reporter:
+    def __init__(
+        self, learner: Learner, folder: RunFolder, validation: Validation | None, *, quiet: bool
+    ) -> None:
+        self.learner, self.folder, self.validation = learner, folder, validation
+        self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
+        self._bar = Progress(
+            BarColumn(20),
+            TaskProgressColumn(),
+            TextColumn("{task.description}"),
+            console=self._console,
+            disable=quiet or not self._console.is_terminal,
+            refresh_per_second=2,
+        )
+        self._task = self._bar.add_task("starting", total=1)
+        self._recent: list[dict[str, float]] = []
+        self._waited = 0.0
+        self._saved_at = self._printed_at = time.monotonic()
+
+    @contextmanager
+    def running(self, **facts: object) -> Iterator[None]:
+        learner = self.learner
+        write_bytes(self.folder.settings, learner.settings.to_toml().encode(errors="replace"))
+        weights = sum(parameter.numel() for parameter in learner.optimizer.parameters)
+        precision = "bf16" if learner.bf16 else "float32"
+        device, processes = str(learner.team.device), learner.team.size
+        self._record(
+            "start", weights=weights, device=device, precision=precision, processes=processes, **facts
+        )
+        self._console.print(
+            f"{learner.codec.name}: {weights:,} weights, {facts['images']:,} images "
+            f"{'in memory' if facts['cached'] else 'streamed'}, {processes} × {device} in {precision}, "
+            f"from step {learner.counters.step}"
+        )
+        self.save()  # an unwritable folder shows now, and not after an hour
+        with self._bar:
+            yield
+
+    def after_step(self, figures: dict[str, float] | None, waited: float) -> None:
+        learner, settings = self.learner, self.learner.settings
+        self._waited += waited
+        if figures is None:
+            self._record("skip", skipped=learner.counters.skipped)
+            if learner.counters.skipped == 1:
+                warn(f"the batch of step {learner.counters.step} was not finite; such batches are skipped")
+        else:
+            self._recent.append(figures)
+        if learner.counters.step % settings.log_every == 0:
+            self._log_steps()
+        if learner.in_trouble or learner.progress >= 1:
+            return
+        improved = self._validation_is_due() and self._validate()
+        # A new best is saved at once, or a resumed run could replace it with a worse one.
+        if improved or time.monotonic() - self._saved_at >= settings.save_seconds:
+            try:
+                self.save()
+            except RatelabError as error:
+                warn(f"{error}; training goes on, and the last good checkpoint is kept")
+
+    def finish(self, *, interrupted: bool) -> None:
+        self._log_steps()
+        self.save()
+        if (
+            not interrupted
+            and self.learner.counters.validated_step != self.learner.counters.step
+            and self._validate()
+        ):
+            self.save()
+        self._record("interrupted" if interrupted else "end", skipped=self.learner.counters.skipped)
+
+    def save(self) -> None:
+        self._saved_at = time.monotonic()
+        write_checkpoint(self.folder.checkpoint, self.learner.state())
+        save_model(self.learner.average.codec, self.folder.model)
+
+    def _log_steps(self) -> None:
+        if not self._recent:
+            return
+        counters, progress = self.learner.counters, min(self.learner.progress, 1)
+        means = {key: fmean(figures[key] for figures in self._recent) for key in self._recent[0]}
+        self._record("train", **means, data_seconds=round(self._waited, 4), skipped=counters.skipped)
+        self._recent, self._waited = [], 0.0
+        left = timedelta(seconds=round(counters.seconds * (1 - progress) / max(progress, 1e-6)))
+        shown = "loss {loss:.3f}  {bpp:.3f} bpp  {psnr:.2f} dB".format(**means)
+        line = f"step {counters.step}  {shown}  {left} left"
+        self._bar.update(self._task, completed=progress, description=line)
+        if self._bar.disable and time.monotonic() - self._printed_at >= _PLAIN_LINE_SECONDS:
+            self._printed_at = time.monotonic()
+            self._console.print(line)
+
+    def _validation_is_due(self) -> bool:
+        counters, every = self.learner.counters, self.learner.settings.valid_every
+        if every is not None:
+            return counters.step % every == 0
+        length = counters.seconds / max(self.learner.progress, 1e-9)
+        interval = min(max(length / _VALIDATIONS_A_RUN, _VALIDATION_SECONDS[0]), _VALIDATION_SECONDS[1])
+        return counters.validated_seconds + interval <= counters.seconds <= length - interval / 2
+
+    def _validate(self) -> bool:
+        """Whether the model is the best so far. A failure is reported, and does not cost the run."""
+        if self.validation is None or not self.validation.images:
+            return False
+        from ratelab.train.figures import plot_progress, plot_samples
+
+        counters, codec = self.learner.counters, self.learner.average.codec
+        counters.validated_step, counters.validated_seconds = counters.step, counters.seconds
+        improved = False
+        try:
+            sweep = self.validation.run(codec)
+            changes = self.validation.rate_changes(sweep.curve)
+            if sweep.loss < counters.best_validation_loss:
+                save_model(codec, self.folder.best)
+                counters.best_validation_loss, improved = sweep.loss, True
+            self._record(
+                "valid", loss=sweep.loss, results=sweep.curve.results, rate_change=changes, best=improved
+            )
+            against = "".join(f", {change:+.1f}% bits against {name}" for name, change in changes.items())
+            self._console.print(f"step {counters.step}: validation loss {sweep.loss:.4f}{against}")
+            plot_progress(
+                self.folder.plot, self.folder.records(), self.validation.baselines, self.validation.metric
+            )
+            plot_samples(self.folder.samples, self.validation.images, sweep.samples)
+        except RatelabError as error:
+            warn(f"validation failed: {error}")
+        return improved
+
+    def _record(self, event: str, **values: object) -> None:
+        counters = self.learner.counters
+        self.folder.record(event, counters.step, seconds=round(counters.seconds, 2), **values)
