@@ -1,0 +1,119 @@
+"""`cnn`: the wavelet model with its shipped weights, its efforts and its lossless mode."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self, get_args
+
+import torch
+from torch import Tensor
+
+from ratelab.codec import Effort
+from ratelab.container import unpack
+from ratelab.errors import RatelabError, check_choice
+from ratelab.learned import lossless
+from ratelab.learned.cnn.model import WaveletCnn
+from ratelab.learned.cnn.refinement import refine
+from ratelab.learned.layers import check_sizes
+from ratelab.model_files import load_weights, read_model
+from ratelab.rate_control import search_bpp, search_psnr
+
+Weights = Literal["shipped", "v1", "none"]
+
+_RELEASED = ("v1",)  # newest first; each stays for good, since files depend on it
+_LOSSLESS = b"\0\0"  # where a lossy payload has its quality, which is never zero
+
+
+class Cnn(WaveletCnn):
+    """The learned codec, with shipped weights: one model for every rate, whose files decode anywhere.
+
+    `effort=fast` skips the encoder network, and `best` goes on to refine its output for the image at hand.
+    `weights=none` is the untrained start, and the only choice that allows other sizes.
+    """
+
+    name = "cnn"
+    recipe: ClassVar[dict[str, Any]] = {}
+
+    def __init__(
+        self,
+        *,
+        effort: Effort = "default",
+        weights: Weights = "shipped",
+        context_width: int = 48,
+        encoder_width: int = 32,
+        decoder_width: int = 64,
+        decoder_blocks: int = 3,
+    ):
+        check_choice("effort", effort, get_args(Effort))
+        check_choice("weights", weights, get_args(Weights))
+        sizes = {
+            "context_width": context_width,
+            "encoder_width": encoder_width,
+            "decoder_width": decoder_width,
+            "decoder_blocks": decoder_blocks,
+        }
+        check_sizes(**sizes)
+        super().__init__(**sizes)
+        self.effort = effort
+        # A saved model must not depend on what the defaults are when it is opened.
+        self.options = {**self.options, **sizes, "weights": _RELEASED[0] if weights == "shipped" else weights}
+        if weights != "none":
+            model = read_model(
+                Path(__file__).parents[1] / "weights" / f"cnn-{self.options['weights']}.safetensors"
+            )
+            if any(model.options[key] != size for key, size in sizes.items()):
+                raise RatelabError(
+                    "the shipped weights fit the default sizes only; add weights=none and train"
+                )
+            load_weights(self, model)
+
+    @classmethod
+    def untrained(cls, **options: Any) -> Self:
+        return cls(**{**options, "weights": "none"})
+
+    @classmethod
+    def for_weights(cls, weights_hash: bytes) -> Self:
+        released = [cls(weights=version) for version in _RELEASED]  # type: ignore[arg-type]
+        return next((codec for codec in released if codec.weights_hash() == weights_hash), released[0])
+
+    def encode_payload(self, x: Tensor, quality: float) -> bytes:
+        return self._encoder_near(x, quality)(quality)
+
+    def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
+        if payload.startswith(_LOSSLESS):
+            return lossless.decode(payload.removeprefix(_LOSSLESS), shape)
+        return super().decode_payload(payload, shape)
+
+    def compress_lossless(self, x: Tensor) -> bytes:
+        return self.wrap(x, _LOSSLESS + lossless.encode(x))
+
+    def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
+        return self._meet_target(x, lambda compress: search_bpp(compress, x, bpp))
+
+    def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
+        return self._meet_target(x, lambda compress: search_psnr(compress, self.decode, x, psnr))
+
+    def _meet_target(self, x: Tensor, search: Callable[[Callable[[float], bytes]], bytes]) -> bytes:
+        """Refining costs many passes, so it is done once, at the quality that a plain search finds."""
+        encode = self._encoder_near(x, None)
+        data = search(lambda quality: self.wrap(x, encode(quality)))
+        if self.effort != "best":
+            return data
+        encode = self._encoder_near(x, float(self._read_quality(unpack(data)[1])))
+        return search(lambda quality: self.wrap(x, encode(quality)))
+
+    def _encoder_near(self, x: Tensor, quality: float | None) -> Callable[[float], bytes]:
+        """A function from quality to payload. With `effort=best` it is tuned for `quality`, if given."""
+        batch = x[None]
+        shifts = {}
+        if self.effort == "best" and quality is not None:
+            shifts = refine(self, self._own(batch), self._own(torch.tensor([quality])))
+
+        def encode(quality: float) -> bytes:
+            qualities = self._stored_quality(quality)
+            rgb = self._own(batch).expand(-1, 3, -1, -1)
+            latents = self.analyze(rgb, self._own(qualities), corrected=self.effort != "fast")
+            for name, shift in shifts.items():
+                latents[name] += shift
+            return self._write(latents, qualities, batch.shape)
+
+        return encode

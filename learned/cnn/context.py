@@ -1,0 +1,123 @@
+"""The context model: one network for all levels, coarse to fine, that predicts each pass from those before."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS, LUMA_CHANNELS, PASS_SIZES
+from ratelab.learned.entropy.channel import Channel
+from ratelab.learned.entropy.trellis_model import Codebook, TrellisModel
+from ratelab.learned.exact import log_magnitude, signed_log, snap
+from ratelab.learned.layers import Conv, GatedBlock, channels_last, high_pass, pad_to_multiple
+
+LOW_DETAIL_CHANNELS = 12
+SETTING_CHANNELS = 4
+_LUMA_FILTERS, _CHROMA_FILTERS = 6, 3
+
+
+def low_detail(low: Tensor) -> Tensor:
+    """What the low band shows at its own finest scale, folded to the level's grid: luma first."""
+    folded = functional.pixel_unshuffle(high_pass(pad_to_multiple(low, 2)), 2)
+    return folded.contiguous(memory_format=torch.channels_last)
+
+
+def settings(level: int, quality: Tensor, like: Tensor) -> Tensor:
+    """Constant planes that tell a shared network the level and the quality."""
+    flags = [torch.full_like(quality, flag) for flag in (level == 1, level == 2, level > 2)]
+    planes = snap(torch.stack([*flags, (quality - 50) * 2.0**-5], dim=1))
+    return planes[:, :, None, None].expand(-1, -1, *like.shape[2:])
+
+
+class _Pass(nn.Module):
+    """Predicts the mean, scale and tail of one pass's coefficients.
+
+    The mean is a blend of linear filters over the decoded coefficients, with weights from the state. It
+    therefore scales with the picture's contrast, however far that lies outside the training set's.
+    """
+
+    def __init__(self, width: int, hidden: int, size: int, known: int, filters: int):
+        super().__init__()
+        self.size, self.filter_count = size, filters
+        self.block = GatedBlock(width, hidden)
+        self.head = Conv(width, size * (2 + filters), 1)
+        self.filters = Conv(known, size * filters, zero=True)
+        assert self.head.bias is not None
+        with torch.no_grad():
+            self.head.weight[: 2 * size] = 0
+            self.head.bias[2 * size : 3 * size] = 1
+
+    def forward(self, state: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        state = self.block(state)
+        log_scale, tail, blend = self.head(state).split(
+            [self.size, self.size, self.size * self.filter_count], 1
+        )
+        mean = (self.filters(known) * blend.clamp(-8, 8)).unflatten(1, (self.filter_count, self.size)).sum(1)
+        return state, snap(mean * 0.25), 2 * log_scale - 1, 2 * tail
+
+
+class ContextModel(nn.Module):
+    """Sends one level in six passes, four of luma and two of chroma.
+
+    coarser state, low band ──► state ──► block ──► mean, scale, tail ──► quantize and code
+                                  ▲                                              │
+                                  └────────────── next pass ◄────────────────────┘
+    """
+
+    def __init__(self, width: int, hidden: int):
+        super().__init__()
+        self.coder = TrellisModel()
+        self.from_low = Conv(2 * LOW_DETAIL_CHANNELS + 3 + SETTING_CHANNELS, width)
+        self.from_coarser = Conv(width, 4 * width, 1, zero=True)
+        self.from_pass = nn.ModuleList(Conv(3 * size, width) for size in PASS_SIZES[:-1])
+        self.passes = nn.ModuleList()
+        done = 0
+        for size in PASS_SIZES:
+            luma = done < LUMA_CHANNELS
+            known = done + (LOW_DETAIL_CHANNELS // 3 if luma else LOW_DETAIL_CHANNELS)
+            self.passes.append(_Pass(width, hidden, size, known, _LUMA_FILTERS if luma else _CHROMA_FILTERS))
+            done += size
+        assert done == LEVEL_CHANNELS
+
+    def forward(
+        self,
+        channel: Channel,
+        codebook: Codebook,
+        details: Tensor | None,
+        *,
+        low: Tensor,
+        colour: Tensor,
+        planes: Tensor,
+        coarser: Tensor | None,
+        present: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the decoded details and the final state."""
+        detail = low_detail(low)
+        compressed = signed_log(detail)
+        state = self.from_low(channels_last(compressed, compressed.abs(), colour, planes))
+        if coarser is not None:
+            # Bounded, so that images with more levels than the training crops do not inflate the state.
+            inherited = functional.pixel_shuffle(self.from_coarser(coarser).clamp(-4, 4), 2)
+            state = state + inherited[..., : state.shape[2], : state.shape[3]]
+
+        values = [None] * len(PASS_SIZES) if details is None else details.split(PASS_SIZES, 1)
+        masks = [None] * len(PASS_SIZES) if present is None else present.split(PASS_SIZES, 1)
+        decoded: list[Tensor] = []
+        for index, predict in enumerate(self.passes):
+            luma = sum(PASS_SIZES[:index]) < LUMA_CHANNELS
+            known = channels_last(detail[:, : LOW_DETAIL_CHANNELS // 3] if luma else detail, *decoded)
+            state, mean, log_scale, tail = predict(state, known)
+            coded, residual = self.coder(
+                channel,
+                codebook,
+                values[index],
+                mean=mean,
+                log_scale=log_scale,
+                tail=tail,
+                present=masks[index],
+            )
+            decoded.append(coded)
+            if index < len(self.from_pass):
+                compressed = signed_log(coded)
+                news = channels_last(compressed, compressed.abs(), log_magnitude(residual))
+                state = state + self.from_pass[index](news)
+        return channels_last(*decoded), state

@@ -1,0 +1,131 @@
+"""The data flow of the shipped codec."""
+
+import itertools
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ratelab.learned.base import LearnedCodec
+from ratelab.learned.cnn import pyramid
+from ratelab.learned.cnn.context import ContextModel, settings
+from ratelab.learned.cnn.low_band import LowBandModel
+from ratelab.learned.cnn.networks import Decoder, Encoder
+from ratelab.learned.cnn.pyramid import Size, halved
+from ratelab.learned.entropy.channel import Channel, Estimator
+from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, Codebook
+from ratelab.learned.exact import is_exact, portable_exp, snap
+from ratelab.learned.layers import pad_to_multiple
+
+# Streams code the pyramid in parts that cover this many pixels a side, to bound the memory. Only the
+# context stops at their borders. The transform and both other networks span them, so no seam shows.
+_CONTEXT_TILE = 1024
+
+
+class WaveletCnn(LearnedCodec):
+    """A wavelet codec in which every stage has a learned correction.
+
+        x / step ──► colours, 9/7 ──► encoder ──► trellis quantizer ──► 9/7⁻¹ ──► decoder ──► × step
+                                                     ▲         │                    ▲
+                                                     └ context ┘───── state ────────┘
+
+    Dividing by a step that follows the quality is what lets one set of weights serve every rate.
+    """
+
+    def __init__(self, *, context_width: int, encoder_width: int, decoder_width: int, decoder_blocks: int):
+        super().__init__()
+        self.encoder = Encoder(encoder_width, blocks=2)
+        self.low_band = LowBandModel()
+        self.context = ContextModel(context_width, hidden=context_width)
+        self.decoder = Decoder(decoder_width, decoder_blocks, context_width)
+
+    def distortion_weight(self, quality: Tensor) -> Tensor:
+        return 3 * ERROR_WEIGHT / _step(quality) ** 2
+
+    def analyze(self, x: Tensor, quality: Tensor, *, corrected: bool = True) -> dict[str, Tensor]:
+        low, finer, latents = (
+            pyramid.to_opponent((x - 0.5) * (255 / _step(quality)).view(-1, 1, 1, 1)),
+            None,
+            {},
+        )
+        for level in range(1, pyramid.level_count((x.shape[2], x.shape[3])) + 1):
+            low, details = pyramid.split_level(low)
+            latents[f"level{level}"] = (
+                self.encoder(details, low, finer, level, quality) if corrected else details
+            )
+            finer = details
+        return {**latents, "low": low}
+
+    def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
+        height, width = size = channel.shape[2], channel.shape[3]
+        levels, codebook = pyramid.level_count(size), self.context.coder.codebook(channel)
+        if isinstance(channel, Estimator) or max(size) <= _CONTEXT_TILE:
+            return self._transmit_tile(channel, codebook, quality, levels, (0, 0), size)
+        whole: dict[str, Tensor] = {}
+        for top, left in itertools.product(range(0, height, _CONTEXT_TILE), range(0, width, _CONTEXT_TILE)):
+            tile_size = min(_CONTEXT_TILE, height - top), min(_CONTEXT_TILE, width - left)
+            for name, part in self._transmit_tile(
+                channel, codebook, quality, levels, (top, left), tile_size
+            ).items():
+                shift = _halvings(name, levels)
+                if name not in whole:
+                    whole[name] = torch.empty(1, *halved(size, shift), part.shape[1]).permute(0, 3, 1, 2)
+                _window(whole[name], (top, left), tile_size, shift).copy_(part)
+        return whole
+
+    def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
+        picture = decoded["low"]
+        for level in range(pyramid.level_count(size), 0, -1):
+            picture = pyramid.merge_level(picture, decoded[f"level{level}"], halved(size, level - 1))
+        picture = self.decoder(picture, decoded["level1"], decoded["state"])
+        return pyramid.from_opponent(picture) * (_step(quality) / 255).view(-1, 1, 1, 1) + 0.5
+
+    def _transmit_tile(
+        self, channel: Channel, codebook: Codebook, quality: Tensor, levels: int, corner: Size, size: Size
+    ) -> dict[str, Tensor]:
+        def latent(name: str) -> Tensor | None:
+            whole = channel.latent(name)
+            return None if whole is None else snap(_window(whole, corner, size, _halvings(name, levels)))
+
+        low = self.low_band(channel, latent("low"), quality.new_zeros(len(quality), 3, *halved(size, levels)))
+        decoded, state = {"low": low}, None
+        for level in range(levels, 0, -1):
+            name, level_size = f"level{level}", halved(size, level - 1)
+            colour = _colour(low, level, quality)
+            decoded[name], state = self.context(
+                channel,
+                codebook,
+                latent(name),
+                low=low,
+                colour=colour,
+                planes=settings(level, quality, colour),
+                coarser=state,
+                present=pyramid.presence(level_size, channel.shape[1] == 1, low.device),
+            )
+            if level > 1:
+                low = pyramid.merge_level(low, decoded[name], level_size)
+        assert state is not None
+        return {**decoded, "state": state}
+
+
+def _step(quality: Tensor) -> Tensor:
+    """The quantizer's step in 8-bit levels: 87 at quality 10, and 6.5 at 90."""
+    exponent = 4.79 - 0.0324 * quality
+    return snap(portable_exp(exponent)) if is_exact() else exponent.exp()
+
+
+def _colour(low: Tensor, level: int, quality: Tensor) -> Tensor:
+    """The picture's colour on a level's grid, of order 1. Shading moves chroma in proportion to it."""
+    low = pad_to_multiple(low.detach(), 2)
+    total = functional.pixel_unshuffle(low, 2).unflatten(1, (3, 4)).sum(2)
+    return snap(total * (_step(quality) * 2.0 ** (-9 - level)).view(-1, 1, 1, 1))
+
+
+def _halvings(name: str, levels: int) -> int:
+    """How many times smaller than the image a latent's grid is, as a power of two."""
+    return {"low": levels, "state": 2}.get(name) or int(name.removeprefix("level")) + 1
+
+
+def _window(x: Tensor, corner: Size, size: Size, halvings: int) -> Tensor:
+    (top, left), (rows, columns) = halved(corner, halvings), halved(size, halvings)
+    return x[..., top : top + rows, left : left + columns]

@@ -1,0 +1,91 @@
+"""The encoder and decoder networks. Each starts as no correction to the wavelet transform."""
+
+import itertools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, SETTING_CHANNELS, low_detail, settings
+from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
+from ratelab.learned.exact import log_magnitude, signed_log
+from ratelab.learned.layers import Conv, GatedBlock, channels_last, pad_to_multiple
+
+_TILE = 256  # positions on a level's grid
+
+
+class Encoder(nn.Module):
+    """Moves a level's coefficients before they are quantized.
+
+    The quantizer weighs each index's own rate and error. This network learns the rest: what the index will
+    be worth as context, and what the decoder network will make of it.
+    """
+
+    def __init__(self, width: int, blocks: int):
+        super().__init__()
+        inputs = 3 * LEVEL_CHANNELS + LOW_DETAIL_CHANNELS + SETTING_CHANNELS
+        self.body = nn.Sequential(
+            Conv(inputs, width, 1),
+            *(GatedBlock(width, width // 2) for _ in range(blocks)),
+            Conv(width, 2 * LEVEL_CHANNELS, 1, zero=True),
+        )
+        self.reach = blocks
+
+    def forward(
+        self, details: Tensor, low: Tensor, finer: Tensor | None, level: int, quality: Tensor
+    ) -> Tensor:
+        def correct(details: Tensor, low: Tensor, activity: Tensor) -> Tensor:
+            own = signed_log(details)
+            features = channels_last(own, own.abs(), activity, signed_log(low), settings(level, quality, own))
+            gain, offset = self.body(features).chunk(2, dim=1)
+            return details + 0.25 * (gain * own.clamp(-1, 1) + offset)
+
+        if finer is None:
+            activity = details.new_zeros(()).expand_as(details)
+        else:
+            activity = functional.avg_pool2d(log_magnitude(finer), 2, ceil_mode=True)
+        return _in_tiles(correct, [details, low_detail(low), activity], self.reach)
+
+
+class Decoder(nn.Module):
+    """Adds a residual to the inverse wavelet's picture, working at a quarter of its resolution."""
+
+    def __init__(self, width: int, blocks: int, state_width: int):
+        super().__init__()
+        self.from_picture = Conv(48, width)
+        self.from_latents = Conv(LEVEL_CHANNELS + state_width, width, 1)
+        self.body = nn.Sequential(
+            *(GatedBlock(width, 3 * width // 4) for _ in range(blocks)), Conv(width, 48, 1, zero=True)
+        )
+        self.reach = blocks + 2
+
+    def forward(self, picture: Tensor, details: Tensor, state: Tensor) -> Tensor:
+        folded = functional.pixel_unshuffle(pad_to_multiple(picture, 4), 4)
+        restored = functional.pixel_shuffle(_in_tiles(self._restore, [folded, details, state], self.reach), 4)
+        return restored[..., : picture.shape[2], : picture.shape[3]]
+
+    def _restore(self, folded: Tensor, details: Tensor, state: Tensor) -> Tensor:
+        colours = folded.unflatten(1, (3, 16))
+        local_mean = functional.avg_pool2d(colours.mean(2), 3, 1, 1, count_include_pad=False)
+        contrast = signed_log(3 * (colours - local_mean[:, :, None])).flatten(1, 2)
+        features = self.from_picture(contrast.contiguous(memory_format=torch.channels_last))
+        features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state))
+        return folded + 0.125 * self.body(features)
+
+
+def _in_tiles(network: Callable[..., Tensor], inputs: list[Tensor], reach: int) -> Tensor:
+    """`network(*inputs)`, shaped like the first input, in bounded memory.
+
+    Tiles overlap by the network's `reach`, so the result is that of one pass over the whole.
+    """
+    height, width = inputs[0].shape[2:]
+    if height * width <= _TILE**2:
+        return network(*inputs)
+    result = torch.empty_like(inputs[0])
+    for top, left in itertools.product(range(0, height, _TILE), range(0, width, _TILE)):
+        above, before = min(top, reach), min(left, reach)
+        rows, columns = slice(top - above, top + _TILE + reach), slice(left - before, left + _TILE + reach)
+        tile = network(*(x[..., rows, columns] for x in inputs))
+        result[..., top : top + _TILE, left : left + _TILE] = tile[..., above:, before:][..., :_TILE, :_TILE]
+    return result

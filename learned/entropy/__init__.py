@@ -1,0 +1,1 @@
+"""Entropy models, and the channels and the range coder that carry their symbols."""

@@ -1,0 +1,93 @@
+"""Channels: the three things that can happen to a model's latents on their way to the decoder.
+
+A model's `transmit` is written once against `Channel`. Run with an `Estimator` it is the training pass,
+with a `Writer` the encoder, and with a `Reader` the decoder.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ratelab.learned.entropy.range_coder import NO_TRELLIS, RangeDecoder, RangeEncoder
+
+
+class Channel:
+    """`shape` is that of the batch of images, (N, C, H, W)."""
+
+    def __init__(self, shape: tuple[int, ...], latents: Mapping[str, Tensor] | None):
+        self.shape = shape
+        self.latents = latents
+
+    def latent(self, name: str) -> Tensor | None:
+        """What the analysis gave under this name, or None in the decoder."""
+        return None if self.latents is None else self.latents[name]
+
+
+class Estimator(Channel):
+    """Collects differentiable rates in place of a stream.
+
+    With `refining`, the gradients serve a search over the latents themselves, so they reach every one.
+    """
+
+    def __init__(self, shape: tuple[int, ...], latents: Mapping[str, Tensor], *, refining: bool = False):
+        super().__init__(shape, latents)
+        self.refining = refining
+        self.charges: list[Tensor] = []
+
+    def charge(self, bits: Tensor) -> None:
+        """Add the bits of each element of a latent, (N, C, h, w)."""
+        self.charges.append(bits.sum(1, keepdim=True))
+
+    def bits(self) -> Tensor:
+        return torch.stack([charge.sum((1, 2, 3)) for charge in self.charges]).sum(0)
+
+
+class Stream(Channel, ABC):
+    """A channel with real bytes behind it."""
+
+    @abstractmethod
+    def carry(
+        self, symbols: Tensor | None, rows: Tensor, tables: np.ndarray, first_trellis_row: int = NO_TRELLIS
+    ) -> tuple[Tensor, Tensor]:
+        """Write or read int32 symbols, each under its row of `tables`. Return them and the rows used."""
+
+
+class Writer(Stream):
+    def __init__(self, shape: tuple[int, ...], latents: Mapping[str, Tensor]):
+        super().__init__(shape, {name: latent.detach().cpu() for name, latent in latents.items()})
+        self._encoder = RangeEncoder()
+
+    def carry(
+        self, symbols: Tensor | None, rows: Tensor, tables: np.ndarray, first_trellis_row: int = NO_TRELLIS
+    ) -> tuple[Tensor, Tensor]:
+        assert symbols is not None
+        self._encoder.encode(flat(symbols), flat(rows), tables)
+        return symbols, rows
+
+    def finish(self) -> bytes:
+        return self._encoder.finish()
+
+
+class Reader(Stream):
+    def __init__(self, shape: tuple[int, ...], data: bytes):
+        super().__init__(shape, None)
+        self._decoder = RangeDecoder(data)
+
+    def carry(
+        self, symbols: Tensor | None, rows: Tensor, tables: np.ndarray, first_trellis_row: int = NO_TRELLIS
+    ) -> tuple[Tensor, Tensor]:
+        decoded, used_rows = self._decoder.decode(flat(rows), tables, first_trellis_row)
+        return unflat(decoded, rows), unflat(used_rows, rows)
+
+
+def flat(x: Tensor) -> np.ndarray:
+    """The elements of (N, C, h, w) in stream order, which is channels last."""
+    return x.detach().permute(0, 2, 3, 1).contiguous().view(-1).cpu().numpy()
+
+
+def unflat(values: np.ndarray, like: Tensor) -> Tensor:
+    batch, channels, height, width = like.shape
+    return torch.from_numpy(values).view(batch, height, width, channels).permute(0, 3, 1, 2).to(like.device)

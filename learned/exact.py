@@ -1,0 +1,101 @@
+"""Arithmetic that gives the same bits on every machine.
+
+A probability that differs in its last bit wrecks the rest of a stream, so whatever feeds the range coder
+runs inside `exact_arithmetic()`. There every activation is an integer count of 2^-10, held in a float64 on
+the CPU. Products and sums of such integers stay below 2^53, so they are exact in any order.
+
+Tables are built by `portable_exp` and `portable_log` from single IEEE 754 additions, multiplications and
+divisions, which every processor rounds alike. The libraries' own `exp` and `log` do not.
+"""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ACTIVATION_BITS = 10
+_LOG_TABLE_STEPS = 64  # entries for each unit of the argument
+_LOG_TABLE_SIZE = 1 << 17
+_LN2 = 0.6931471805599453
+
+_exact = ContextVar("exact", default=False)
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+@contextmanager
+def exact_arithmetic() -> Iterator[None]:
+    token = _exact.set(True)
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        _exact.reset(token)
+
+
+def is_exact() -> bool:
+    return _exact.get()
+
+
+def snap(x: Tensor) -> Tensor:
+    """In exact arithmetic, `x` rounded to the fixed-point grid. Otherwise `x` itself."""
+    if not is_exact():
+        return x
+    return x.cpu().double().mul(2.0**ACTIVATION_BITS).round_().mul_(2.0**-ACTIVATION_BITS)
+
+
+def log_magnitude(x: Tensor) -> Tensor:
+    """log(1 + |x|); in exact arithmetic, from a table."""
+    if not is_exact():
+        return x.abs().log1p()
+    return _log_table()[x.abs().mul_(_LOG_TABLE_STEPS).round_().clamp_(max=_LOG_TABLE_SIZE - 1).long()]
+
+
+def signed_log(x: Tensor) -> Tensor:
+    """log(1 + |x|) with the sign of `x`: about `x` near zero, and bounded in practice."""
+    return log_magnitude(x).copysign_(x) if is_exact() else _SignedLog.apply(x)
+
+
+class _SignedLog(torch.autograd.Function):
+    """Autograd's product of sign and logarithm has no slope at zero, where the true slope is 1."""
+
+    @staticmethod
+    def forward(ctx: torch.autograd.function.FunctionCtx, x: Tensor) -> Tensor:
+        grown = x.abs().add_(1)
+        ctx.save_for_backward(grown)
+        return grown.log().copysign_(x)
+
+    @staticmethod
+    def backward(ctx: torch.autograd.function.FunctionCtx, gradient: Tensor) -> Tensor:
+        return gradient / ctx.saved_tensors[0]  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _log_table() -> Tensor:
+    values = portable_log(1 + np.arange(_LOG_TABLE_SIZE) / _LOG_TABLE_STEPS)
+    return torch.from_numpy(np.round(values * 2**ACTIVATION_BITS) / 2**ACTIVATION_BITS)
+
+
+def portable_exp(x: Array) -> Array:
+    """e^x of float64 values, to about 12 digits for |x| ≤ 60, beyond which it saturates."""
+    small = x.clip(-60, 60) * 2.0**-10
+    result = small * 0 + 1
+    for order in range(8, 0, -1):
+        result = result * small * (1 / order) + 1
+    for _ in range(10):
+        result = result * result
+    return result
+
+
+def portable_log(x: np.ndarray) -> np.ndarray:
+    """The natural logarithm of positive float64 values, by the series of 2·artanh."""
+    mantissa, exponent = np.frexp(x)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = np.zeros_like(ratio)
+    for order in range(31, 0, -2):
+        series = series * ratio * ratio + 1 / order
+    return 2 * ratio * series + exponent * _LN2

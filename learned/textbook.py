@@ -1,0 +1,87 @@
+"""The two textbook CNN autoencoders: short models to train, and to copy as the start of a new one."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from ratelab.classical.rounding import Rounding
+from ratelab.errors import RatelabError
+from ratelab.learned.base import LearnedCodec
+from ratelab.learned.entropy.channel import Channel
+from ratelab.learned.entropy.scalar_models import ConditionalPrior, FactorizedPrior
+from ratelab.learned.layers import Conv, check_sizes
+from ratelab.learned.quantization import Quantizer
+from ratelab.learned.transforms import AnalysisTransform, SynthesisTransform, latent_size
+
+
+class Factorized(LearnedCodec):
+    """Ballé et al. 2017: convolutions and GDN, with one fixed distribution a channel. Train it first.
+
+    x ──► analysis ──► y ──► round ──► synthesis ──► x_hat
+    """
+
+    name = "factorized"
+    recipe: ClassVar[dict[str, Any]] = {"quality": "50"}  # fixed distributions fit one rate
+
+    def __init__(self, *, width: int = 64, latents: int = 96, rounding: Rounding = "ste"):
+        super().__init__()
+        check_sizes(width=width, latents=latents)
+        self.analysis = AnalysisTransform(width, latents)
+        self.synthesis = SynthesisTransform(width, latents)
+        self.prior = FactorizedPrior(latents, Quantizer(decoder=rounding))
+
+    def analyze(self, x: Tensor, quality: Tensor) -> dict[str, Tensor]:
+        return {"y": self.analysis(x, quality)}
+
+    def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
+        return {"y": self.prior(channel, channel.latent("y"), latent_size(channel.shape, 16))}
+
+    def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: tuple[int, int]) -> Tensor:
+        return self.synthesis(decoded["y"], quality)
+
+    def encode_payload(self, x: Tensor, quality: float) -> bytes:
+        if not self.prior.centres.any():  # they start at zero, and the first step of training moves them
+            raise RatelabError(
+                f"{self.name} ships without weights: run `ratelab train PHOTOS --model {self.name} --out run`, "
+                "then name run/model.safetensors as the codec"
+            )
+        return super().encode_payload(x, quality)
+
+
+class Hyperprior(Factorized):
+    """Ballé et al. 2018: side information z tells the scale of each latent. Train it first.
+
+    x ──► analysis ──► y ─────────────────────► round ──► synthesis ──► x_hat
+                       │                          ▲ scales
+                       └──► z ──► round ──► hyper-synthesis
+    """
+
+    name = "hyperprior"
+    recipe: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, *, width: int = 64, latents: int = 96, rounding: Rounding = "ste"):
+        super().__init__(width=width, latents=latents, rounding=rounding)
+        self.hyper_analysis = nn.Sequential(
+            Conv(latents, width),
+            nn.ReLU(),
+            Conv(width, width, 5, stride=2),
+            nn.ReLU(),
+            Conv(width, width, 5, stride=2),
+        )
+        self.hyper_synthesis = nn.Sequential(
+            *(layer for _ in range(2) for layer in (Conv(width, 4 * width), nn.PixelShuffle(2), nn.ReLU())),
+            Conv(width, latents),
+        )
+        self.prior = FactorizedPrior(width, Quantizer(decoder=rounding))
+        self.conditional = ConditionalPrior("gaussian", Quantizer(decoder=rounding))
+
+    def analyze(self, x: Tensor, quality: Tensor) -> dict[str, Tensor]:
+        y = self.analysis(x, quality)
+        return {"y": y, "z": 4 * self.hyper_analysis(y.abs())}
+
+    def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
+        z = self.prior(channel, channel.latent("z"), latent_size(channel.shape, 64))
+        rows, columns = latent_size(channel.shape, 16)
+        return {
+            "y": self.conditional(channel, channel.latent("y"), self.hyper_synthesis(z)[..., :rows, :columns])
+        }
