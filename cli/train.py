@@ -35,6 +35,7 @@ def train(
     workers: Annotated[int | None, _option("Processes that read a streamed set (2).")] = None,
     optimizer: Annotated[str | None, _option("The optimizer (soap).", "soap|adam")] = None,
     lr: Annotated[float | None, _option("The highest learning rate (0.003).")] = None,
+    momentum: Annotated[float | None, _option("The decay of the gradient's average (0.9).")] = None,
     warmup: Annotated[int | None, _option("Steps over which the learning rate rises (40).")] = None,
     decay: Annotated[float | None, _option("The last share of the run, over which it falls (0.7).")] = None,
     clip: Annotated[float | None, _option("The largest gradient norm; 0 for any (0.3).")] = None,

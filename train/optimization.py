@@ -33,9 +33,15 @@ class Optimizer:
         if settings.optimizer == "soap":
             from pytorch_optimizer import SOAP
 
-            self.inner = SOAP(self._views, weight_decay=0.0, max_precondition_dim=_LARGEST_PRECONDITIONER)
+            self.inner = SOAP(
+                self._views,
+                betas=(settings.momentum, 0.98),
+                shampoo_beta=0.95,
+                weight_decay=0.0,
+                max_precondition_dim=_LARGEST_PRECONDITIONER,
+            )
         else:
-            self.inner = torch.optim.Adam(self._views, foreach=True)
+            self.inner = torch.optim.Adam(self._views, betas=(settings.momentum, 0.999), foreach=True)
 
     def step(self, lr: float) -> None:
         for view, parameter in zip(self._views, self.parameters, strict=True):

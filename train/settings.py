@@ -37,6 +37,7 @@ class Settings:
 
     optimizer: Literal["soap", "adam"] = "soap"
     lr: float = 3e-3
+    momentum: float = 0.9
     warmup: int = 40
     decay: float = 0.7
     clip: float = 0.3
@@ -74,7 +75,7 @@ class Settings:
         )
 
 
-_AT_MOST = {"balance": 1, "decay": 1, "average": 0.999999, "seed": 2**63 - 1}
+_AT_MOST = {"balance": 1, "decay": 1, "momentum": 0.999, "average": 0.999999, "seed": 2**63 - 1}
 _MAY_BE_ZERO = {*_AT_MOST, "cache_mb", "workers", "warmup", "clip", "valid_crop", "save_seconds"}
 
 
