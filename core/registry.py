@@ -24,6 +24,7 @@ _BUILT_IN = {
     "cnn": "ratelab.learned:Cnn",
     "factorized": "ratelab.learned:Factorized",
     "hyperprior": "ratelab.learned:Hyperprior",
+    "ezw": "ratelab.classical.ezw:Ezw",
     "libjpeg": "ratelab.eval.references:Libjpeg",
     "openjpeg": "ratelab.eval.references:Openjpeg",
     "webp": "ratelab.eval.references:Webp",
