@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from ratelab.cli import codecs, decode, encode, train
+from ratelab.cli import bd, codecs, compare, data, decode, encode, train
 from ratelab.errors import RatelabError, RatelabWarning, first_line
 
 app = typer.Typer(
@@ -16,10 +16,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(compare.compare)
 app.command()(encode.encode)
 app.command()(decode.decode)
 app.command()(train.train)
+app.command()(bd.bd)
 app.command()(codecs.codecs)
+app.add_typer(data.app, name="data")
 
 
 def main() -> None:

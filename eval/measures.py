@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ratelab.errors import RatelabError
 from ratelab.eval.metrics import K1, K2, SCALE_WEIGHTS, WINDOW, gaussian_window, halve
-from ratelab.pixels import ImageLike, as_image, drop_alpha, to_uint8
+from ratelab.pixels import ImageLike, as_image, drop_alpha
 
 MS_SSIM_MIN_SIDE = (WINDOW - 1) * 2 ** (len(SCALE_WEIGHTS) - 1) + 1
 
@@ -19,6 +19,7 @@ _YCBCR = np.stack([_LUMA, (np.eye(3)[2] - _LUMA) / 1.772, (np.eye(3)[0] - _LUMA)
 _TAPS = gaussian_window().numpy().astype(np.float32)
 _C1, _C2 = np.float32((255 * K1) ** 2), np.float32((255 * K2) ** 2)
 _MID_GREY = np.float32(128)
+_STRIP = 1 << 14  # pixels at a time, to stay in the processor's cache
 
 
 def measure(original: ImageLike, decoded: ImageLike, *, structural: bool = True) -> dict[str, float]:
@@ -27,15 +28,23 @@ def measure(original: ImageLike, decoded: ImageLike, *, structural: bool = True)
     A PSNR is infinite where there is no error. SSIM is NaN under 11 pixels a side, and MS-SSIM under 161.
     `structural=False` leaves these two out.
     """
-    x, y = (to_uint8(drop_alpha(as_image(image))).float() for image in (original, decoded))
+    return measure_levels(levels(as_image(original)), levels(as_image(decoded)), structural=structural)
+
+
+def levels(x: Tensor) -> Tensor:
+    """An image without alpha, as whole numbers from 0 to 255 in float32."""
+    return drop_alpha(x).mul(255).round_().contiguous()
+
+
+def measure_levels(x: Tensor, y: Tensor, *, structural: bool) -> dict[str, float]:
     if x.shape != y.shape:
         raise RatelabError(f"the decoded image has the shape {tuple(y.shape)}, not {tuple(x.shape)}")
     # The errors' second moments give the MSE along any colour axis. In float64 their sums are exact.
     moments, energy = np.zeros((len(x), len(x))), 0.0
-    for a, b in zip(x.flatten(1).split(1 << 15, 1), y.flatten(1).split(1 << 15, 1), strict=True):
-        error = (a - b).double()
-        moments += (error @ error.T).numpy()
-        energy += float(a.square().sum(dtype=torch.float64))
+    for a, b in zip(x.flatten(1).split(_STRIP, 1), y.flatten(1).split(_STRIP, 1), strict=True):
+        signal, error = a.double().flatten(), (a - b).double()
+        moments += torch.stack([error @ plane for plane in error]).numpy()
+        energy += float(signal @ signal)
     mse = float(moments.trace()) / x.numel()
     planes = np.diag(_YCBCR @ moments @ _YCBCR.T) / x[0].numel() if len(x) == 3 else [mse] * 3
     luma, blue, red = (_decibels(255**2, float(plane)) for plane in planes)

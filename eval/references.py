@@ -16,6 +16,8 @@ from ratelab.pixels import to_pillow
 __all__ = ["Avif", "Libjpeg", "Openjpeg", "Webp"]
 
 Subsampling = Literal["444", "422", "420"]
+# WebP has no grey mode, and Pillow's AVIF none with alpha. Such a file says what it was in its metadata.
+_GREY_XMP = b"<ratelab-grey/>"
 
 
 class Reference(Codec):
@@ -31,7 +33,8 @@ class Reference(Codec):
         return f"{self.library} {features.version(self.pillow_feature)}, Pillow {Image.__version__}"
 
     def decode(self, data: bytes) -> Tensor:
-        return read_image_bytes(data)
+        x = read_image_bytes(data)
+        return torch.cat([x[1:2], x[3:]]) if len(x) >= 3 and _GREY_XMP in data else x
 
     def _save(self, x: Tensor, **settings: Any) -> bytes:
         if not features.check(self.pillow_feature):
@@ -108,8 +111,6 @@ class Webp(Reference):
 
     name, extension, keeps_alpha = "webp", ".webp", True
     pillow_format, pillow_feature, library = "WEBP", "webp", "libwebp"
-    # WebP has no grey mode, so a grey image says what it is in the file's last chunk.
-    _GREY_XMP = b"<ratelab-grey/> "
 
     def __init__(self, *, method: Literal[0, 1, 2, 3, 4, 5, 6] = 4) -> None:
         super().__init__()
@@ -121,12 +122,8 @@ class Webp(Reference):
     def compress_lossless(self, x: Tensor) -> bytes:
         return self._save(x, lossless=True, exact=True)
 
-    def decode(self, data: bytes) -> Tensor:
-        x = super().decode(data)
-        return torch.cat([x[1:2], x[3:]]) if data.endswith(self._GREY_XMP) else x
-
     def _save(self, x: Tensor, **settings: Any) -> bytes:
-        return super()._save(x, xmp=self._GREY_XMP if len(x) < 3 else b"", **settings)
+        return super()._save(x, xmp=_GREY_XMP if len(x) < 3 else b"", **settings)
 
 
 class Avif(Reference):
@@ -149,7 +146,7 @@ class Avif(Reference):
         return super().library_version() + (f", {_av1_versions()}" if features.check("avif") else "")
 
     def compress(self, x: Tensor, quality: float) -> bytes:
-        grey = {"subsampling": "4:0:0"} if len(x) == 1 else {}
+        grey: Any = {1: {"subsampling": "4:0:0"}, 2: {"xmp": _GREY_XMP}}.get(len(x), {})
         return self._save(x, quality=round(quality), max_threads=torch.get_num_threads(), **grey)
 
 

@@ -1,0 +1,150 @@
+// The rate-distortion chart, its legend, and BD-rate against decode time.
+const hiddenCurves = new Set();
+// Matplotlib's marker codes as [corners, rotation in degrees, inner radius of a star].
+const MARKERS = {
+  o: [16, 0], s: [4, 45], "^": [3, 0], D: [4, 0], v: [3, 180], "<": [3, 270], ">": [3, 90],
+  p: [5, 0], P: [8, 0, 0.4], X: [8, 45, 0.4], "*": [10, 0, 0.45], h: [6, 0],
+};
+
+function marker(look, x, y, radius) {
+  const [corners, rotation, inner = 1] = MARKERS[look.marker];
+  const points = Array.from({ length: corners }, (_, i) => {
+    const angle = 2 * Math.PI * (i / corners + rotation / 360);
+    const r = radius * (corners < 5 || inner < 1 ? 1.25 : 1) * (i % 2 ? inner : 1);
+    return [x + r * Math.sin(angle), y - r * Math.cos(angle)];
+  });
+  return svg("polygon", { points: points.join(" "), stroke: look.colour, fill: look.dashes.length ? "#fff" : look.colour });
+}
+
+function line(look, points, width) {
+  const dashes = look.dashes.map((length) => 1.5 * length).join(" ");
+  return svg("polyline", { points: points.join(" "), fill: "none", stroke: look.colour, "stroke-width": width, "stroke-dasharray": dashes });
+}
+
+function scale([low, high], [from, to], logarithmic) {
+  const warp = logarithmic ? Math.log : (value) => value;
+  const place = (value) => from + ((to - from) * (warp(value) - warp(low))) / (warp(high) - warp(low));
+  let ticks = [];
+  if (logarithmic && high / low > 5) {
+    for (let power = Math.floor(Math.log10(low)); 10 ** power <= high; power++) {
+      ticks.push(...[1, 2, 5].map((digit) => digit * 10 ** power));
+    }
+  } else {
+    const rough = (high - low) / 8, unit = 10 ** Math.floor(Math.log10(rough));
+    const step = unit * [1, 2, 5, 10].find((digit) => digit * unit >= rough);
+    ticks = Array.from({ length: 10 }, (_, i) => (Math.ceil(low / step) + i) * step);
+  }
+  place.ticks = ticks.filter((tick) => tick >= low && tick <= high).map((tick) => +tick.toPrecision(6));
+  return place;
+}
+
+// Draws the grid, and returns the two scales and a layer that is clipped to it.
+function axes(chart, height, across, up) {
+  const width = 800, left = 58, right = width - 12, top = 10, bottom = height - 46;
+  const x = scale(across.limits, [left, right], across.logarithmic), y = scale(up.limits, [bottom, top], false);
+  const text = (label, attributes) => svg("text", { "text-anchor": "middle", fill: "#444", ...attributes }, String(label));
+  const rule = (x1, y1, x2, y2, stroke = "#e6e9ed") => svg("line", { x1, y1, x2, y2, stroke });
+  const box = [left, top, right - left, bottom - top];
+  const layer = svg("svg", { x: left, y: top, width: box[2], height: box[3], viewBox: box.join(" ") });
+  chart.setAttribute("viewBox", `0 0 ${width} ${height}`);
+  chart.replaceChildren(
+    ...x.ticks.flatMap((tick) => [rule(x(tick), top, x(tick), bottom), text(tick, { x: x(tick), y: bottom + 18 })]),
+    ...y.ticks.flatMap((tick) => [rule(left, y(tick), right, y(tick)), text(tick, { x: left - 8, y: y(tick) + 4, "text-anchor": "end" })]),
+    rule(left, top, left, bottom, "#444"), rule(left, bottom, right, bottom, "#444"),
+    text(across.label, { x: (left + right) / 2, y: height - 6 }),
+    text(up.label, { transform: `translate(14 ${(top + bottom) / 2}) rotate(-90)` }),
+    layer,
+  );
+  return [x, y, layer];
+}
+
+function highlight(name) {
+  for (const group of document.querySelectorAll("g.curve")) {
+    group.classList.toggle("dimmed", name !== null && group.dataset.name !== name);
+  }
+}
+
+function hoverSpot(name, x, y, text) {
+  const spot = svg("circle", { class: "spot", cx: x, cy: y, r: 8, fill: "transparent" }), tip = byId("tip");
+  spot.onpointerenter = (event) => {
+    Object.assign(tip, { textContent: `${name}\n${text}`, hidden: false });
+    tip.style.left = `${Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20)}px`;
+    tip.style.top = `${event.clientY + 14}px`;
+    highlight(name);
+  };
+  spot.onpointerleave = () => { tip.hidden = true; highlight(null); };
+  return spot;
+}
+
+function drawCurves(key, metric, curves) {
+  const logarithmic = byId("log-rate").checked, [lowest, highest, ...qualities] = metric.frame;
+  const across = { label: "Rate (bits per pixel)", limits: [logarithmic ? lowest : 0, highest], logarithmic };
+  const [x, y, layer] = axes(byId("rd"), 540, across, { label: metric.label, limits: qualities });
+  for (const { name, points, published } of [...curves].reverse()) {
+    const look = data.looks[name], faint = published && name !== data.anchor;
+    const group = svg("g", { class: "curve", "data-name": name }, line(look, points.map((p) => [x(p[0]), y(p[1])]), faint ? 1 : 2));
+    for (const [bpp, shown, value] of points) {
+      const text = `${bpp.toFixed(4)} bpp\n${key} ${value.toPrecision(5)}`;
+      group.append(marker(look, x(bpp), y(shown), faint ? 2.5 : 3.8), hoverSpot(name, x(bpp), y(shown), text));
+    }
+    layer.append(group);
+  }
+}
+
+function drawTimes(curves) {
+  const timed = curves.filter((curve) => curve.decode && curve.rate !== null);
+  byId("speed").hidden = !timed.length;
+  if (!timed.length) return;
+  const times = timed.map((curve) => 1000 * curve.decode), rates = timed.flatMap((curve) => [curve.rate, ...(curve.interval ?? [])]);
+  const margin = 0.1 * (Math.max(...rates) - Math.min(...rates)) + 1;
+  const across = { label: "Decode time (ms an image, one thread)", limits: [Math.min(...times) / 1.6, Math.max(...times) * 3.2], logarithmic: true };
+  const up = { label: "BD-rate (%)", limits: [Math.min(...rates) - margin, Math.max(...rates) + margin] };
+  const [x, y, layer] = axes(byId("time"), 340, across, up), labels = [];
+  for (const { name, decode, rate, interval } of timed) {
+    const look = data.looks[name], left = x(1000 * decode);
+    let baseline = y(rate) + 4;
+    while (labels.some(([a, b]) => Math.abs(a - left) < 80 && Math.abs(b - baseline) < 13)) baseline += 7;
+    labels.push([left, baseline]);
+    layer.append(svg("g", { class: "curve", "data-name": name },
+      line({ ...look, dashes: [] }, (interval ?? []).map((end) => [left, y(end)]), 1.5),
+      marker(look, left, y(rate), 5),
+      svg("text", { x: left + 10, y: baseline }, name),
+      hoverSpot(name, left, y(rate), `${signed(rate)}%\n${(1000 * decode).toFixed(1)} ms`)));
+  }
+}
+
+function drawLegend(curves) {
+  byId("legend").replaceChildren(...curves.map(({ name }) => {
+    const look = data.looks[name], sample = svg("svg", { width: 36, height: 14 }, line(look, [[0, 7], [36, 7]], 2), marker(look, 18, 7, 3.8));
+    const button = html("button", { "aria-pressed": !hiddenCurves.has(name) }, sample, name);
+    button.onclick = () => {
+      if (!hiddenCurves.delete(name)) hiddenCurves.add(name);
+      button.setAttribute("aria-pressed", !hiddenCurves.has(name));
+      drawCharts();
+    };
+    button.onpointerenter = () => highlight(hiddenCurves.has(name) ? null : name);
+    button.onpointerleave = () => highlight(null);
+    return button;
+  }));
+}
+
+function drawCharts() {
+  const key = byId("metric").value, metric = data.metrics[key];
+  const curves = metric.curves.filter((curve) => !hiddenCurves.has(curve.name));
+  drawCurves(key, metric, curves);
+  drawTimes(curves);
+}
+
+function showMetric() {
+  const key = byId("metric").value;
+  for (const group of document.querySelectorAll("[data-metric]")) group.hidden = group.dataset.metric !== key;
+  drawLegend(data.metrics[key].curves);
+  drawCharts();
+}
+
+if (byId("curves")) {
+  byId("metric").append(...Object.entries(data.metrics).map(([value, { label }]) => html("option", { value }, label)));
+  byId("metric").onchange = showMetric;
+  byId("log-rate").onchange = drawCharts;
+  showMetric();
+}
