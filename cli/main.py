@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from ratelab.cli import bd, codecs, compare, data, decode, encode, train
+from ratelab.cli import analyze, bd, codecs, compare, data, decode, encode, train
 from ratelab.errors import RatelabError, RatelabWarning, first_line
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app.command()(compare.compare)
 app.command()(encode.encode)
 app.command()(decode.decode)
 app.command()(train.train)
+app.command()(analyze.analyze)
 app.command()(bd.bd)
 app.command()(codecs.codecs)
 app.add_typer(data.app, name="data")

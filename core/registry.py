@@ -25,6 +25,7 @@ _BUILT_IN = {
     "factorized": "ratelab.learned:Factorized",
     "hyperprior": "ratelab.learned:Hyperprior",
     "ezw": "ratelab.classical.ezw:Ezw",
+    "block": "ratelab.classical.block:Block",
     "libjpeg": "ratelab.eval.references:Libjpeg",
     "openjpeg": "ratelab.eval.references:Openjpeg",
     "webp": "ratelab.eval.references:Webp",

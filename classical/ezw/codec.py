@@ -18,9 +18,9 @@ from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
 from ratelab.pixels import ImageLike, as_image, to_uint8
 
-_STEPS = (85, 5)  # the last threshold at qualities 10 and 90, in 8-bit levels
+_STEPS = (95, 6.3)  # the last threshold at qualities 10 and 90, in 8-bit levels
 _FINEST_STEP = 0.125  # where a stream with bytes to spare ends: rounding to 8 bits then hides the error
-_BITS_PER_NONZERO = 5.0
+_BITS_PER_NONZERO = 4.4
 
 
 class Ezw(container.RlbCodec):

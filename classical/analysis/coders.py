@@ -1,0 +1,98 @@
+"""The sections on whole codecs, which they meet through the registry. Rates are sizes of real files."""
+
+import torch
+from torch import Tensor
+
+from ratelab.classical.analysis.parts import Section, Table, busiest_window, decibels, heat, picture
+from ratelab.classical.ezw import Ezw
+from ratelab.decoding import decode
+from ratelab.errors import RatelabError
+from ratelab.pixels import psnr
+from ratelab.registry import get_codec
+
+_PASSES_SHOWN = 6
+_CROP = 128
+_CNN_QUALITY = 50
+
+
+def ezw_passes(x: Tensor) -> Section:
+    codec = Ezw(partial=True)
+    data = codec.encode(x, quality=60)
+    passes = codec.passes(data)
+    pictures, rows = [], []
+    for number, one in enumerate(passes, 1):
+        y = codec.decode(data[: one.size])
+        rate, score = f"{8 * one.size / x[0].numel():.4f}", decibels(psnr(x, y))
+        counts = [
+            f"{count:,}" for count in (*map(one.dominant.count, "PNZT"), len(one.subordinate), one.size)
+        ]
+        rows.append([str(number), f"{one.threshold:,.1f}", *counts, rate, score])
+        if number > len(passes) - _PASSES_SHOWN - 1 and (number < len(passes) or number <= _PASSES_SHOWN):
+            pictures.append(picture(y, f"Pass {number}: {one.size:,} bytes, {score}"))
+    table = Table(
+        "P and N: newly significant, positive or negative. Z: an isolated zero. T: the root of a zerotree.",
+        rows,
+        ("Pass", "Threshold", "P", "N", "Z", "T", "Refinements", "Bytes", "bpp", "PSNR"),
+    )
+    return Section(
+        "EZW, pass by pass",
+        "The zerotree coder sends the largest wavelet coefficients first, and halves its threshold in each "
+        "pass. All these pictures come from one file, cut short at different lengths."
+        + ("" if passes else " This picture is so plain that no coefficient reaches the last threshold."),
+        [pictures[:3], pictures[3:], [table]] if passes else [],
+    )
+
+
+def blocking_and_ringing(x: Tensor) -> Section:
+    blocky = get_codec("jpeg").encode(x, quality=5)
+    # ezw stops at the exact byte, so that the two files are equal in size.
+    files = {"JPEG (8×8 DCT)": blocky, "EZW (9/7 wavelet)": Ezw().encode_to_size(x, len(blocky))}
+    decoded = {name: decode(data) for name, data in files.items()}
+    errors = (torch.stack(list(decoded.values())) - x).abs()
+    rows, columns = busiest_window(errors.sum((0, 1)), min(_CROP, *x.shape[1:]))
+    crops = [picture(x[:, rows, columns], "Original, magnified", magnified=True)]
+    whole = []
+    for name, y in decoded.items():
+        size = len(files[name])
+        whole.append(
+            picture(y, f"{name}: {size:,} bytes, {8 * size / x[0].numel():.3f} bpp, {decibels(psnr(x, y))}")
+        )
+        crops.append(picture(y[:, rows, columns], name, magnified=True))
+    return Section(
+        "Blocking against ringing at equal rate",
+        "Starved of bits, each transform fails in the shape of its own basis. JPEG's blocks are coded "
+        "apart, so their seams show. Wavelets overlap and have no seams, but they blur texture and ripple "
+        "beside edges.",
+        [whole, crops],
+    )
+
+
+def learned_bits(x: Tensor) -> Section:
+    title = "Where cnn spends its bits"
+    try:
+        codec = get_codec("cnn")
+    except RatelabError as error:
+        return Section(title, f"The learned codec is not available: {error}.")
+    data = codec.encode(x, quality=_CNN_QUALITY)
+    y = codec.decode(data)
+    bits = codec.bit_map(x, quality=_CNN_QUALITY)  # type: ignore[operator]
+    top = float(bits.quantile(0.995))
+    ordered = bits.flatten().sort(descending=True).values
+    share = float(ordered[: len(ordered) // 4].sum() / ordered.sum().clamp(min=1e-9))
+    return Section(
+        title,
+        "The learned codec's entropy model gives each latent a probability, and so a cost. Edges and "
+        "texture are dear, and smooth areas nearly free. Here the dearest quarter of the picture takes "
+        f"{share:.0%} of the bits.",
+        [
+            [
+                picture(
+                    y,
+                    f"Quality {_CNN_QUALITY}: {8 * len(data) / x[0].numel():.3f} bpp, {decibels(psnr(x, y))}",
+                ),
+                picture(
+                    heat(bits, top), f"Estimated bits a pixel, from black at 0 to pale yellow at {top:.2f}."
+                ),
+            ]
+        ],
+    )
