@@ -42,7 +42,7 @@ class LearnedCodec(RlbCodec):
         raise NotImplementedError
 
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
-        """In training, estimates. In evaluation, the real payload's picture and size, with their gradients."""
+        """In training, estimates. In evaluation, a real payload's picture and size, with gradients."""
         qualities = batch_quality(x, quality)
         if self.training:
             return self.estimate(x, qualities)

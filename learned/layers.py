@@ -6,12 +6,9 @@ from torch.nn import functional
 
 from ratelab.errors import RatelabError
 from ratelab.learned.exact import ACTIVATION_BITS, is_exact, snap
+from ratelab.learned.exact_conv import COARSE, exact_conv
 
 _MAX_SIZE = 512
-_WEIGHT_BITS = 14
-_WEIGHT_RANGE_BITS = 4
-_EXACT_SUM_BITS = 52  # float64's 53, less one for the bias
-_STRIP_POSITIONS = 2048  # keeps a strip's input and output in the cache while all taps pass over it
 
 
 class Conv(nn.Conv2d):
@@ -26,44 +23,9 @@ class Conv(nn.Conv2d):
 
     def forward(self, x: Tensor) -> Tensor:
         if is_exact():
-            return self._exact_forward(x)
+            return exact_conv(self, x)
         # Autocast may lower the product's precision, but not that of the sums and rates that follow.
         return super().forward(x).to(self.weight.dtype)
-
-    def _exact_forward(self, x: Tensor) -> Tensor:
-        """One matrix product of integers for each tap, never a Winograd or FFT convolution."""
-        assert self.bias is not None
-        batch, channels, height, width = x.shape
-        kernel, stride = self.kernel_size[0], self.stride[0]
-        margin = kernel // 2
-        taps = _integer_weights(self.weight).permute(2, 3, 1, 0).flatten(0, 1).contiguous()
-        bias = _integer_weights(self.bias) * 2**ACTIVATION_BITS
-        fan_in_bits = (channels * kernel**2 - 1).bit_length()
-        limit = 2.0 ** (_EXACT_SUM_BITS - _WEIGHT_BITS - _WEIGHT_RANGE_BITS - fan_in_bits)
-
-        # In a padded, flattened picture each tap is a plain offset. The spare row keeps the last in bounds.
-        pitch = width + 2 * margin
-        padded = torch.empty(batch, height + 2 * margin + 1, pitch, channels, dtype=torch.float64)
-        padded[:, :margin] = padded[:, margin + height :] = 0
-        padded[:, :, :margin] = padded[:, :, margin + width :] = 0
-        inside = padded[:, margin : margin + height, margin : margin + width]
-        torch.mul(x.cpu().double().permute(0, 2, 3, 1), 2.0**ACTIVATION_BITS, out=inside)
-        padded.round_().clamp_(-limit, limit)
-
-        sums = torch.empty(batch, height * pitch, self.out_channels, dtype=torch.float64)
-        for source, result in zip(padded.flatten(1, 2), sums, strict=True):
-            for start in range(0, len(result), _STRIP_POSITIONS):
-                strip = result[start : start + _STRIP_POSITIONS].copy_(bias)
-                for tap, weights in enumerate(taps):
-                    first = start + tap // kernel * pitch + tap % kernel
-                    strip.addmm_(source[first : first + len(strip)], weights)
-                strip.mul_(2.0**-_WEIGHT_BITS).round_().mul_(2.0**-ACTIVATION_BITS)
-        return sums.view(batch, height, pitch, -1)[:, ::stride, :width:stride].permute(0, 3, 1, 2)
-
-
-def _integer_weights(weights: Tensor) -> Tensor:
-    limit = 2.0 ** (_WEIGHT_BITS + _WEIGHT_RANGE_BITS)
-    return weights.detach().cpu().double().mul(2.0**_WEIGHT_BITS).round_().clamp_(-limit, limit)
 
 
 class GatedBlock(nn.Module):
@@ -78,8 +40,18 @@ class GatedBlock(nn.Module):
         self.project = Conv(hidden, channels, 1, zero=True)
 
     def forward(self, x: Tensor) -> Tensor:
+        if is_exact():
+            return self.project(exact_conv(self.expand, x, COARSE, _exact_gate)).add_(x)
         value, gate = self.expand(x).chunk(2, dim=1)
         return x + self.project(value * functional.relu6(gate))
+
+
+def _exact_gate(expanded: Tensor) -> Tensor:
+    """The gate has eight binary places, so that its product with the value still fits float64."""
+    value, gate = expanded.chunk(2, dim=1)
+    return value.double().mul_(
+        gate.mul(2.0 ** (8 - ACTIVATION_BITS)).round_().clamp_(0, 6 << 8).mul_(2.0**-8)
+    )
 
 
 class Gdn(nn.Module):

@@ -42,7 +42,7 @@ class Factorized(LearnedCodec):
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         if not self.prior.centres.any():  # they start at zero, and the first step of training moves them
             raise RatelabError(
-                f"{self.name} ships without weights: run `ratelab train PHOTOS --model {self.name} --out run`, "
+                f"{self.name} is untrained: run `ratelab train PHOTOS --model {self.name} --out run`, "
                 "then name run/model.safetensors as the codec"
             )
         return super().encode_payload(x, quality)

@@ -43,5 +43,5 @@ def _upsample(inputs: int, outputs: int) -> nn.Module:
 
 
 def _gain(quality: Tensor) -> Tensor:
-    """Grows as √λ does in `Codec.distortion_weight`. It is large enough that fresh latents survive rounding."""
+    """Grows as √λ does in `Codec.distortion_weight`, and lets fresh latents survive rounding."""
     return (6 * 10 ** ((quality - 50) / 80)).view(-1, 1, 1, 1)

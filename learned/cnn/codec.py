@@ -12,7 +12,7 @@ from ratelab.container import unpack
 from ratelab.errors import RatelabError, check_choice
 from ratelab.learned import lossless
 from ratelab.learned.cnn.model import WaveletCnn
-from ratelab.learned.cnn.refinement import refine
+from ratelab.learned.cnn.refinement import TRANSPOSED, best_orientation, oriented, refine
 from ratelab.learned.layers import check_sizes
 from ratelab.model_files import load_weights, read_model
 from ratelab.rate_control import search_bpp, search_psnr
@@ -21,17 +21,18 @@ Weights = Literal["shipped", "v1", "none"]
 
 _RELEASED = ("v1",)  # newest first; each stays for good, since files depend on it
 _LOSSLESS = b"\0\0"  # where a lossy payload has its quality, which is never zero
+_ORIENTATION_SHIFT = 5  # the quality leaves the first byte's top three bits free
 
 
 class Cnn(WaveletCnn):
     """The learned codec, with shipped weights: one model for every rate, whose files decode anywhere.
 
-    `effort=fast` skips the encoder network, and `best` goes on to refine its output for the image at hand.
+    `effort=fast` skips the encoder network, and `best` searches on from its output, image by image.
     `weights=none` is the untrained start, and the only choice that allows other sizes.
     """
 
     name = "cnn"
-    recipe: ClassVar[dict[str, Any]] = {}
+    recipe: ClassVar[dict[str, Any]] = {"lr": 6e-3, "batch_size": 4}
 
     def __init__(
         self,
@@ -81,7 +82,10 @@ class Cnn(WaveletCnn):
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         if payload.startswith(_LOSSLESS):
             return lossless.decode(payload.removeprefix(_LOSSLESS), shape)
-        return super().decode_payload(payload, shape)
+        orientation, first = divmod(int.from_bytes(payload[:1]), 1 << _ORIENTATION_SHIFT)
+        coded_shape = (shape[0], shape[2], shape[1]) if orientation & TRANSPOSED else shape
+        picture = super().decode_payload(bytes([first]) + payload[1:], coded_shape)
+        return oriented(picture, orientation, undo=True)
 
     def compress_lossless(self, x: Tensor) -> bytes:
         return self.wrap(x, _LOSSLESS + lossless.encode(x))
@@ -103,17 +107,21 @@ class Cnn(WaveletCnn):
 
     def _encoder_near(self, x: Tensor, quality: float | None) -> Callable[[float], bytes]:
         """A function from quality to payload. With `effort=best` it is tuned for `quality`, if given."""
-        batch = x[None]
-        shifts = {}
+        batch, orientation, shifts = self._own(x[None]), 0, {}
         if self.effort == "best" and quality is not None:
-            shifts = refine(self, self._own(batch), self._own(torch.tensor([quality])))
+            near = self._own(torch.tensor([quality]))
+            orientation = best_orientation(self, batch, near)
+            batch = oriented(batch, orientation)
+            shifts = refine(self, batch, near)
 
         def encode(quality: float) -> bytes:
             qualities = self._stored_quality(quality)
-            rgb = self._own(batch).expand(-1, 3, -1, -1)
-            latents = self.analyze(rgb, self._own(qualities), corrected=self.effort != "fast")
+            latents = self.analyze(
+                batch.expand(-1, 3, -1, -1), self._own(qualities), corrected=self.effort != "fast"
+            )
             for name, shift in shifts.items():
                 latents[name] += shift
-            return self._write(latents, qualities, batch.shape)
+            payload = self._write(latents, qualities, batch.shape)
+            return bytes([payload[0] | orientation << _ORIENTATION_SHIFT]) + payload[1:]
 
         return encode

@@ -1,4 +1,4 @@
-"""The context model: one network for all levels, coarse to fine, that predicts each pass from those before."""
+"""The context model: one network for all levels, which predicts each pass from those before it."""
 
 import torch
 from torch import Tensor, nn
@@ -51,7 +51,8 @@ class _Pass(nn.Module):
         log_scale, tail, blend = self.head(state).split(
             [self.size, self.size, self.size * self.filter_count], 1
         )
-        mean = (self.filters(known) * blend.clamp(-8, 8)).unflatten(1, (self.filter_count, self.size)).sum(1)
+        first, *others = (self.filters(known) * blend.clamp(-8, 8)).split(self.size, 1)
+        mean = sum(others, first)
         return state, snap(mean * 0.25), 2 * log_scale - 1, 2 * tail
 
 

@@ -70,7 +70,7 @@ class WaveletCnn(LearnedCodec):
                 shift = _halvings(name, levels)
                 if name not in whole:
                     whole[name] = torch.empty(1, *halved(size, shift), part.shape[1]).permute(0, 3, 1, 2)
-                _window(whole[name], (top, left), tile_size, shift).copy_(part)
+                pyramid.window(whole[name], (top, left), tile_size, shift).copy_(part)
         return whole
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
@@ -85,9 +85,12 @@ class WaveletCnn(LearnedCodec):
     ) -> dict[str, Tensor]:
         def latent(name: str) -> Tensor | None:
             whole = channel.latent(name)
-            return None if whole is None else snap(_window(whole, corner, size, _halvings(name, levels)))
+            return (
+                None if whole is None else snap(pyramid.window(whole, corner, size, _halvings(name, levels)))
+            )
 
-        low = self.low_band(channel, latent("low"), quality.new_zeros(len(quality), 3, *halved(size, levels)))
+        like = quality.new_zeros(len(quality), 3, *halved(size, levels))
+        low = self.low_band(channel, latent("low"), like, levels)
         decoded, state = {"low": low}, None
         for level in range(levels, 0, -1):
             name, level_size = f"level{level}", halved(size, level - 1)
@@ -124,8 +127,3 @@ def _colour(low: Tensor, level: int, quality: Tensor) -> Tensor:
 def _halvings(name: str, levels: int) -> int:
     """How many times smaller than the image a latent's grid is, as a power of two."""
     return {"low": levels, "state": 2}.get(name) or int(name.removeprefix("level")) + 1
-
-
-def _window(x: Tensor, corner: Size, size: Size, halvings: int) -> Tensor:
-    (top, left), (rows, columns) = halved(corner, halvings), halved(size, halvings)
-    return x[..., top : top + rows, left : left + columns]

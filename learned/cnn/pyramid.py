@@ -45,6 +45,12 @@ def halved(size: Size, times: int) -> Size:
     return -(-size[0] >> times), -(-size[1] >> times)
 
 
+def window(x: Tensor, corner: Size, size: Size, halvings: int) -> Tensor:
+    """The part of a grid, `halvings` times halved, that covers the pixels from `corner` over `size`."""
+    (top, left), (rows, columns) = halved(corner, halvings), halved(size, halvings)
+    return x[..., top : top + rows, left : left + columns]
+
+
 def to_opponent(x: Tensor) -> Tensor:
     return _mix(_OPPONENT, x)
 

@@ -1,28 +1,74 @@
-"""`effort=best`: gradient descent on one image's latents, through the real quantizer."""
+"""`effort=best`: searches, for one image, among inputs that the same decoder accepts."""
+
+import itertools
 
 import torch
 from torch import Tensor
 
+from ratelab.codec import CodecOutput
+from ratelab.learned.cnn import pyramid
 from ratelab.learned.cnn.model import WaveletCnn
 from ratelab.learned.entropy.channel import Estimator
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
 
-STEPS = 8
-RATE = 0.5
+TRANSPOSED = 4
+_ORIENTATIONS = 8
+_STEPS = 8
+_FIRST_RATE = 0.3  # of a Newton step: each pass takes a new trellis path, so the gradient is noisy
+_LARGEST_NEWTON_STEP = 0.5
+_TILE = 768  # bounds the memory that gradients need
+
+
+def oriented(x: Tensor, orientation: int, *, undo: bool = False) -> Tensor:
+    """One of the eight symmetries of (…, H, W): two bits flip the axes, and the third then swaps them."""
+    flips = [axis for bit, axis in ((1, -1), (2, -2)) if orientation & bit]
+    if not orientation & TRANSPOSED:
+        return x.flip(flips) if flips else x
+    return x.mT.flip(flips) if undo else x.flip(flips).mT
+
+
+def best_orientation(model: WaveletCnn, x: Tensor, quality: Tensor) -> int:
+    """The wavelet's grid fits some orientations better, by luck. Over a large image that luck evens out."""
+    if x[0, 0].numel() > _TILE**2:
+        return 0
+    turned = (oriented(x, orientation) for orientation in range(_ORIENTATIONS))
+    return int(torch.cat([_cost(model, y, model.estimate(y, quality), quality) for y in turned]).argmin())
 
 
 def refine(model: WaveletCnn, x: Tensor, quality: Tensor) -> dict[str, Tensor]:
-    """What to add to each level of `x`'s latents, for less rate plus distortion."""
-    latents = model._latents(x, quality)
-    shifts = {name: torch.zeros_like(latent) for name, latent in latents.items() if name != "low"}
-    for step in range(STEPS):
-        with torch.enable_grad():
-            moved = {name: (latents[name] + shift).requires_grad_() for name, shift in shifts.items()}
-            channel = Estimator(x.shape, {**latents, **moved}, refining=True)
-            x_hat = model._picture(model.transmit(channel, quality), quality, x.shape).clamp(0, 1)
-            error = (255 * (x_hat - x)).square().mean(1).sum()
-            loss = channel.bits() + model.distortion_weight(quality) * error
-            gradients = torch.autograd.grad(loss, list(moved.values()))
-        for shift, gradient in zip(shifts.values(), gradients, strict=True):
-            shift -= RATE / (1 + step * RATE) / (2 * ERROR_WEIGHT) * gradient
+    """What to add to each level of `x`'s latents, by gradient descent through the real quantizer."""
+    height, width = size = x.shape[2], x.shape[3]
+    shifts = {
+        f"level{level}": x.new_zeros(1, pyramid.LEVEL_CHANNELS, *pyramid.halved(size, level + 1))
+        for level in range(1, pyramid.level_count(size) + 1)
+    }
+    for top, left in itertools.product(range(0, height, _TILE), range(0, width, _TILE)):
+        tile = x[..., top : top + _TILE, left : left + _TILE]
+        for level, shift in enumerate(_refine_tile(model, tile, quality), 1):
+            pyramid.window(shifts[f"level{level}"], (top, left), (_TILE, _TILE), level + 1).copy_(shift)
     return shifts
+
+
+@torch.inference_mode(False)
+def _refine_tile(model: WaveletCnn, x: Tensor, quality: Tensor) -> list[Tensor]:
+    x, quality, size = x.clone(), quality.clone(), (x.shape[2], x.shape[3])
+    with torch.no_grad():
+        start = model.analyze(x.expand(-1, 3, -1, -1), quality)
+    shifts = {name: torch.zeros_like(latent) for name, latent in start.items() if name != "low"}
+    for step in range(_STEPS):
+        with torch.enable_grad():
+            moved = {name: (start[name] + shift).requires_grad_() for name, shift in shifts.items()}
+            channel = Estimator(x.shape, {**start, **moved}, refining=True)
+            x_hat = model.synthesize(model.transmit(channel, quality), quality, size)
+            out = CodecOutput(x_hat, channel.bits() / x[0, 0].numel())
+            gradients = torch.autograd.grad(
+                _cost(model, x, out, quality) * x[0, 0].numel(), list(moved.values())
+            )
+        for shift, gradient in zip(shifts.values(), gradients, strict=True):
+            newton_step = (gradient / (2 * ERROR_WEIGHT)).clamp(-_LARGEST_NEWTON_STEP, _LARGEST_NEWTON_STEP)
+            shift -= _FIRST_RATE * (1 - step / (_STEPS + 1)) * newton_step
+    return list(shifts.values())
+
+
+def _cost(model: WaveletCnn, x: Tensor, out: CodecOutput, quality: Tensor) -> Tensor:
+    return out.bpp + model.distortion_weight(quality) * (255 * (out.x_hat.clamp(0, 1) - x)).square().mean()

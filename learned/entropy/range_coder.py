@@ -15,7 +15,7 @@ from ratelab.learned.entropy.tokens import (
     TOKENS,
     token_of,
 )
-from ratelab.learned.entropy.trellis import next_state
+from ratelab.learned.entropy.trellis import QUANTIZER_OF, next_state
 
 _WINDOW_BYTES = 7
 _WINDOW = 1 << 8 * _WINDOW_BYTES
@@ -37,7 +37,7 @@ class RangeEncoder:
         )
 
     def finish(self) -> bytes:
-        """The shortest stream that ends inside the final range, given that the decoder reads zeros after it."""
+        """A short stream that ends inside the final range, given that the decoder reads zeros after it."""
         self._reserve(1)
         last = -(-self._low // _SMALLEST_RANGE)
         written = int.from_bytes(self._bytes[: self._length].tobytes())
@@ -124,7 +124,7 @@ def _decode(
             continue
         in_trellis = rows[i] >= first_trellis_row
         if in_trellis:
-            rows[i] += state & 1
+            rows[i] += QUANTIZER_OF[state]
         symbols[i], value, span, position = decode_symbol(data, value, span, position, tables, rows[i])
         if in_trellis:
             state = next_state(state, symbols[i])

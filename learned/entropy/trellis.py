@@ -1,7 +1,7 @@
 """Entropy-constrained trellis-coded quantization (Marcellin and Fischer 1990; Fischer and Wang 1992).
 
 Two quantizers interleave: 0 holds the even multiples of a step, and 1 the odd multiples and zero. The
-parities of the indices so far drive a state machine, whose lowest bit picks the next quantizer. Searching
+parities of the indices so far drive a state machine, whose state picks the next quantizer. Searching
 all paths for the least rate plus distortion packs space about a decibel better than scalar rounding.
 
 Each distribution has a table row for each quantizer, side by side. Rows before `first_trellis_row` are
@@ -13,25 +13,21 @@ from numba import njit
 
 from ratelab.learned.entropy.tokens import MAX_MAGNITUDE, SKIP, token_of
 
-# Ungerboeck's 32-state code for one-dimensional signals, as parity-check polynomials.
-STATES = 32
-_STATE_CHECK = 0o45
-_PARITY_CHECK = 0o10
-# The inverse of `next_state`, by parity and state. A state's top bit tells the quantizer that led to it.
-_PREVIOUS = np.array(
-    [
-        [s << 1 ^ (2 * s // STATES) * _STATE_CHECK ^ parity * _PARITY_CHECK for s in range(STATES)]
-        for parity in (0, 1)
-    ],
-    np.uint32,
-)
+# Ungerboeck's 256-state code for one-dimensional signals, 515 and 362 in octal, as a shift register that
+# takes each new bit at the top. Two neighbouring states then always lead to the same two states.
+_MEMORY = 8
+STATES = 1 << _MEMORY
+_HALF = STATES // 2
+QUANTIZER_OF = np.array([(state & 0o362).bit_count() & 1 for state in range(STATES)], np.uint8)
+_PARITY_OF = np.array([(state & 0o515).bit_count() & 1 for state in range(STATES)], np.uint8)
+_PAIR_QUANTIZER, _PAIR_PARITY = (table[::2].astype(np.int32) for table in (QUANTIZER_OF, _PARITY_OF))
 FITTED_POINTS = 4
 """Magnitudes below this have a reconstruction offset of their own; larger ones share the last."""
 
 
 @njit(cache=True, nogil=True, inline="always")
 def next_state(state: int, index: int) -> int:
-    return (state ^ (state & 1) * _STATE_CHECK ^ (index & 1) * _PARITY_CHECK) >> 1
+    return state >> 1 | (index & 1 ^ _PARITY_OF[state]) << _MEMORY - 1
 
 
 @njit(cache=True, nogil=True)
@@ -51,12 +47,11 @@ def search(
     indices = np.zeros(count, np.int32)
     used_rows = rows.copy()
     candidates = np.empty((count, 4), np.int32)  # the best magnitude for each quantizer and parity
-    decisions = np.empty((count, STATES), np.uint8)  # the parity that led to each state
+    decisions = np.empty((count, _HALF), np.uint8)  # which of a pair led to each of its two successors
     branch = np.empty(4, np.float32)
     path = np.full(STATES, np.float32(1e30))
     path[0] = 0
     extended = np.empty(STATES, np.float32)
-    half = STATES // 2
     steps = 0
     for i in range(count):
         if rows[i] == SKIP:
@@ -82,29 +77,39 @@ def search(
             magnitude = candidates[steps, 1 if branch[1] < branch[0] else 0]
             indices[i] = -magnitude if targets[i] < 0 else magnitude
             continue
-        least = min(branch[0], branch[1], branch[2], branch[3]) + path[0] * (steps > STATES)
-        for quantizer in range(2):
-            # Taking off what all paths share keeps the sums small enough for float32.
-            even, odd = (
-                np.float32(branch[2 * quantizer] - least),
-                np.float32(branch[2 * quantizer + 1] - least),
-            )
-            for position in range(half):
-                state = np.uint32(quantizer * half + position)
-                by_even, by_odd = path[_PREVIOUS[0, state]] + even, path[_PREVIOUS[1, state]] + odd
-                extended[state] = by_odd if by_odd < by_even else by_even
-                decisions[steps, state] = by_odd < by_even
-        for position in range(STATES):
-            path[position] = extended[position]
+        _extend(path, extended, decisions, steps, branch)
         steps += 1
 
-    state = np.uint32(np.argmin(path))
+    state = np.argmin(path)
     for i in range(count - 1, -1, -1):
         if rows[i] >= first_trellis_row:
             steps -= 1
-            parity = np.int64(decisions[steps, state])
-            state = _PREVIOUS[parity, state]
-            magnitude = candidates[steps, 2 * (state & 1) + parity]
+            newest, pair = state // _HALF, state % _HALF
+            state = 2 * pair + (np.int64(decisions[steps, pair]) >> newest & 1)
+            magnitude = candidates[steps, 2 * QUANTIZER_OF[state] + (newest ^ _PARITY_OF[state])]
             indices[i] = -magnitude if targets[i] < 0 else magnitude
-            used_rows[i] += state & 1
+            used_rows[i] += QUANTIZER_OF[state]
     return indices, used_rows
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _extend(
+    path: np.ndarray, extended: np.ndarray, decisions: np.ndarray, step: int, branch: np.ndarray
+) -> None:
+    """One step of add, compare and select, written so that it compiles to vector code."""
+    shared = path[0] if step >= _MEMORY else np.float32(0)  # taken off, to keep the sums fit for float32
+    even0, odd0, even1, odd1 = branch[0] - shared, branch[1] - shared, branch[2] - shared, branch[3] - shared
+    for pair in range(_HALF):
+        even = even1 if _PAIR_QUANTIZER[pair] else even0
+        odd = odd1 if _PAIR_QUANTIZER[pair] else odd0
+        same = odd if _PAIR_PARITY[pair] else even
+        other = even if _PAIR_PARITY[pair] else odd
+        first, second = path[2 * pair], path[2 * pair + 1]
+        low_by_first, low_by_second = first + same, second + other
+        high_by_first, high_by_second = first + other, second + same
+        low, high = low_by_second < low_by_first, high_by_second < high_by_first
+        extended[pair] = low_by_second if low else low_by_first
+        extended[pair + _HALF] = high_by_second if high else high_by_first
+        decisions[step, pair] = np.uint8(low) | np.uint8(high) << 1
+    for state in range(STATES):
+        path[state] = extended[state]

@@ -1,0 +1,125 @@
+import os
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from ratelab import RatelabError, RatelabWarning, files, read_image, write_image
+from ratelab.pixels import as_image, bit_depth, drop_alpha, to_pillow
+
+
+def levels(channels, peak):
+    generator = torch.Generator().manual_seed(channels)
+    return torch.randint(0, peak + 1, (channels, 5, 7), generator=generator) / peak
+
+
+@pytest.mark.parametrize("peak", [255, 65535])
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+def test_png_keeps_every_sample(tmp_path, channels, peak):
+    x = levels(channels, peak)
+    write_image(tmp_path / "a.png", x)
+    assert torch.equal(read_image(tmp_path / "a.png"), x)
+    assert 2 ** bit_depth(x) - 1 == peak
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".webp", ".bmp", ".ppm"])
+def test_other_formats_are_lossless_and_found_by_content(tmp_path, suffix):
+    write_image(tmp_path / f"a{suffix}", levels(3, 255))
+    assert torch.equal(read_image((tmp_path / f"a{suffix}").rename(tmp_path / "a.JPG")), levels(3, 255))
+
+
+def test_what_a_format_cannot_hold_is_announced(tmp_path):
+    with pytest.warns(RatelabWarning, match="alpha"):
+        write_image(tmp_path / "a.bmp", levels(4, 255))
+    with pytest.warns(RatelabWarning, match="8 bits"):
+        write_image(tmp_path / "a.tif", levels(3, 65535))
+
+
+def test_transparent_pixels_are_laid_on_white():
+    assert drop_alpha(torch.tensor([[[0.2, 0.2]], [[0.0, 1.0]]])).flatten().tolist() == pytest.approx(
+        [1, 0.2]
+    )
+
+
+def test_exif_orientation_is_applied(tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 6  # to be shown turned a quarter clockwise
+    to_pillow(levels(3, 255)).save(tmp_path / "a.png", exif=exif)
+    assert torch.equal(read_image(tmp_path / "a.png"), levels(3, 255).rot90(-1, (1, 2)))
+
+
+def test_interlaced_pngsuite_files_equal_their_plain_twins(data_dir):
+    interlaced = sorted((data_dir / "formats/png").glob("basi*.png"))
+    assert interlaced
+    for path in interlaced:
+        assert torch.equal(read_image(path), read_image(path.with_name(path.name.replace("basi", "basn")))), (
+            path
+        )
+
+
+def test_every_pngsuite_file_reads(data_dir):
+    for path in (data_dir / "formats/png").glob("*.png"):
+        assert read_image(path).shape[:0:-1] == Image.open(path).size, path
+
+
+@pytest.mark.parametrize("keep", [0, 10, 30, 60])
+@pytest.mark.parametrize("peak", [255, 65535])
+def test_a_cut_file_gets_one_line_with_its_name(tmp_path, keep, peak):
+    path = tmp_path / "cut.png"
+    write_image(path, levels(3, peak))
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(RatelabError, match=r"^cannot read .*cut\.png: [^\n]+$"):
+        read_image(path)
+
+
+def test_tensors_arrays_and_pil_images_mean_the_same():
+    x = levels(3, 255)
+    array = np.asarray(to_pillow(x))
+    for image in (array, array / 255, to_pillow(x), torch.tensor(array).permute(2, 0, 1), x.double()):
+        assert torch.allclose(as_image(image), x)
+
+
+@pytest.mark.parametrize(
+    ("image", "cause"),
+    [
+        (torch.full((3, 8, 8), float("nan")), "NaN"),
+        (torch.full((3, 8, 8), 200.0), r"\[0, 1\]"),
+        (torch.zeros(8, 8, 3), r"\(C, H, W\)"),
+        (np.zeros((3, 8, 8)), r"\(H, W, C\)"),
+        (torch.zeros(3, 0, 8), "one pixel"),
+        (torch.zeros(3, 8, 8, dtype=torch.int64), "int64"),
+        ("photo.png", "str"),
+    ],
+)
+def test_a_wrong_image_is_told_why(image, cause):
+    with pytest.raises(RatelabError, match=cause):
+        as_image(image)
+
+
+def test_folders_give_their_images_once_and_nothing_else(tmp_path):
+    for name in ("a/x.PNG", "b/x.png", "b/é.jpg", "b/._x.png", "b/Thumbs.db", "notes.txt", ".cache/y.png"):
+        files.write_bytes(tmp_path / name, b"")
+    (tmp_path / "b/loop").symlink_to(tmp_path)
+    found = files.find_images([tmp_path, tmp_path / "a/x.PNG"])
+    assert [str(path.relative_to(tmp_path)) for path in found] == ["a/x.PNG", "b/x.png", "b/é.jpg"]
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(RatelabError, match="no images in"):
+        files.find_images([tmp_path / "empty"])
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    files.write_bytes(tmp_path / "a", b"old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(RatelabError, match="No space left"):
+        files.write_bytes(tmp_path / "a", b"new")
+    assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("a", b"old")]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding):
+    (tmp_path / "a").write_bytes("a = 'é'\r\nb".encode(encoding))
+    assert files.read_text(tmp_path / "a") == "a = 'é'\nb"

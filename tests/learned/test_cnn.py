@@ -1,0 +1,171 @@
+import io
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image, ImageDraw
+
+import ratelab
+from ratelab import RatelabError, container
+from ratelab.learned import Cnn
+from ratelab.learned.cnn import codec as codec_module
+from ratelab.learned.cnn import networks, refinement
+from ratelab.pixels import as_image, psnr, to_pillow
+
+
+@pytest.fixture(scope="module")
+def cnn():
+    return ratelab.get_codec("cnn")
+
+
+def screenshot():
+    page = Image.new("RGB", (96, 64), "white")
+    draw = ImageDraw.Draw(page)
+    draw.rectangle((0, 0, 96, 14), fill="navy")
+    draw.text((2, 1), "File Edit View", fill="white")
+    draw.text((2, 18), "bits = -log2(p)\nerror: 0.25\n[OK] [Cancel]", fill="black")
+    return as_image(page)
+
+
+NOISE = as_image(np.random.default_rng(0).integers(0, 256, (64, 96, 3), np.uint8))
+CONTENT = {
+    "noise": NOISE,
+    "saturated": NOISE[:, :8, :12].round().repeat_interleave(8, 1).repeat_interleave(8, 2)[:, 3:, 5:],
+    "checkerboard": as_image((np.indices((64, 96)).sum(0) % 2).astype(float)),
+    "flat": torch.tensor([255, 0, 51.0]).view(3, 1, 1).expand(3, 64, 96) / 255,
+    "screenshot": screenshot(),
+}
+
+
+def cost(codec, x, quality):
+    data = codec.encode(x, quality=quality)
+    error = (255 * (codec.decode(data) - x)).square().mean()
+    return 8 * len(data) / x[0].numel() + codec.distortion_weight(torch.tensor(quality)) * error
+
+
+@pytest.mark.parametrize("name", CONTENT)
+def test_psnr_rises_with_quality_on_any_content(cnn, name):
+    x = CONTENT[name]
+    results = [psnr(x, cnn.decode(cnn.encode(x, quality=quality))) for quality in (1, 25, 50, 75, 100)]
+    # Past 50 dB the error is a fraction of a level, and rounding decides.
+    assert all(after > before or after > 50 for before, after in itertools.pairwise(results)), results
+    assert results[-1] > 38
+
+
+@pytest.mark.parametrize("name", CONTENT)
+def test_lossless_is_exact_on_any_content(cnn, name):
+    for x in (CONTENT[name], CONTENT[name][:1, :1, :1], CONTENT[name][:, :9, :1]):
+        assert torch.equal(ratelab.decode(cnn.encode(x, lossless=True)), x)
+
+
+def test_lossless_is_smaller_than_openjpeg(cnn, photo):
+    reference = io.BytesIO()
+    to_pillow(photo).save(reference, "JPEG2000", mct=1, no_jp2=True)
+    assert len(cnn.encode(photo, lossless=True)) < reference.tell()
+
+
+def test_it_beats_openjpeg_at_equal_bytes(cnn, photo):
+    data = cnn.encode(photo, quality=50)
+    reference = ratelab.get_codec("openjpeg")
+    rival = reference.decode(
+        reference.encode(photo, bpp=8 * (len(data) + 150) / photo[0].numel())
+    )  # and headers
+    assert psnr(photo, cnn.decode(data)) > psnr(photo, rival) + 1
+
+
+def test_more_effort_costs_less(photo):
+    fast, default, best = (cost(Cnn(effort=effort), photo, 40.0) for effort in ("fast", "default", "best"))
+    assert best < default < fast
+
+
+@pytest.mark.parametrize("effort", ["default", "best"])
+def test_targets_land_in_their_windows(photo, effort, monkeypatch):
+    monkeypatch.setattr(refinement, "_STEPS", 2)
+    codec, x = Cnn(effort=effort), photo[:, :96, :96]
+    assert 0.98 <= 8 * len(codec.encode(x, bpp=0.8)) / x[0].numel() / 0.8 <= 1
+    assert 35 <= psnr(x, codec.decode(codec.encode(x, psnr=35))) <= 35.05
+
+
+@pytest.mark.parametrize("orientation", range(8))
+def test_the_decoder_undoes_every_orientation(cnn, photo, monkeypatch, orientation):
+    monkeypatch.setattr(codec_module, "best_orientation", lambda *_: orientation)
+    monkeypatch.setattr(refinement, "_STEPS", 0)
+    x = photo[:, :24, :40]
+    assert psnr(x, cnn.decode(Cnn(effort="best").encode(x, quality=90))) > 37
+
+
+def test_refinement_works_in_tiles_on_grey_and_under_inference_mode(cnn, photo, monkeypatch):
+    monkeypatch.setattr(refinement, "_TILE", 128)
+    monkeypatch.setattr(refinement, "_STEPS", 3)
+    best, x = Cnn(effort="best"), photo[:1, :, :133]
+    with torch.inference_mode():
+        assert cost(best, x, 60.0) < cost(cnn, x, 60.0)
+
+
+def test_evaluation_gives_the_payload_and_the_estimate_is_close(cnn, photo):
+    batch, qualities = torch.stack([photo, photo.flip(2)]), torch.tensor([45.0, 80.0])
+    out, estimate = cnn(batch, qualities), cnn.estimate(batch, qualities)
+    for i, quality in enumerate(qualities.tolist()):
+        data = cnn.encode(batch[i], quality=quality)
+        assert out.bpp[i].item() == pytest.approx(8 * len(container.unpack(data)[1]) / photo[0].numel())
+        assert (out.x_hat[i] - cnn.decode(data)).abs().max() < 0.501 / 255
+        # The float and exact passes take different paths through the trellis, which shows on few symbols.
+        assert estimate.bpp[i].item() == pytest.approx(out.bpp[i].item(), rel=0.02)
+
+
+def test_every_part_learns_from_rate_and_distortion(train_briefly):
+    fresh = Cnn.untrained(context_width=8, encoder_width=8, decoder_width=8, decoder_blocks=2)
+    before = {name: parameter.clone() for name, parameter in fresh.named_parameters()}
+    for name, parameter in train_briefly(fresh, steps=5).named_parameters():
+        assert parameter.isfinite().all()
+        assert not torch.equal(parameter, before[name]), name
+
+
+def test_other_weights_are_refused_by_name(cnn, photo, train_briefly, tmp_path):
+    tuned = train_briefly(Cnn(), steps=1)
+    ratelab.save_model(tuned, tmp_path / "model.safetensors")
+    data = tuned.encode(photo, quality=60)
+    assert psnr(photo, ratelab.decode(data, tmp_path)) > 30
+    with pytest.raises(RatelabError, match=f"{tuned.weights_hash().hex()}, not {cnn.weights_hash().hex()}"):
+        ratelab.decode(data)
+
+
+def test_network_tiles_change_nothing(cnn, photo, monkeypatch):
+    quality, x = torch.tensor([40.0]), photo[None, :, :101, :150]
+    with torch.no_grad():
+        latents = cnn.analyze(x, quality)
+        decoded = {**latents, "state": torch.randn(1, 48, 26, 38)}
+        picture = cnn.synthesize(decoded, quality, x.shape[2:])
+        monkeypatch.setattr(networks, "_TILE", 11)
+        torch.testing.assert_close(cnn.analyze(x, quality), latents, atol=1e-4, rtol=0)
+        torch.testing.assert_close(cnn.synthesize(decoded, quality, x.shape[2:]), picture, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("width", [1025, 1103])
+def test_no_seam_shows_between_context_tiles(cnn, photo, width):
+    strip = torch.cat([photo, photo.flip(2)] * 4, 2)[:, :70, :width]
+    for x, axis in ((strip, 1), (strip.mT, 2)):
+        errors = (cnn.decode(cnn.encode(x, quality=50)) - x).square().mean((0, axis))
+        assert (
+            errors[1020:1028].mean() < 1.5 * errors[700:708].mean()
+        )  # the same content, far from the border
+
+
+def test_the_bit_map_adds_up_and_follows_the_detail(cnn, photo):
+    x = torch.cat([photo, torch.full_like(photo, 0.5)], 2)
+    bits = cnn.bit_map(x, quality=50)
+    assert bits.sum().item() == pytest.approx(8 * len(cnn.encode(x, quality=50)), rel=0.05)
+    assert bits[:, :160].sum() > 10 * bits[:, 200:].sum()
+
+
+@given(st.sampled_from([b"", b"\0\0", b"\0\0" + bytes(114), b"\x10\0"]), st.binary(max_size=150))
+def test_a_forged_payload_gives_a_picture_or_an_error(cnn, start, rest):
+    try:
+        picture = cnn.decode(cnn.wrap(torch.empty(3, 9, 20), start + rest))
+    except RatelabError:
+        return
+    assert picture.shape == (3, 9, 20)
+    assert picture.isfinite().all()

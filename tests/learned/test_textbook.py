@@ -1,0 +1,41 @@
+import pytest
+import torch
+
+import ratelab
+from ratelab import RatelabError
+from ratelab.learned import Hyperprior
+from ratelab.pixels import psnr
+
+
+@pytest.fixture(params=["factorized", "hyperprior"])
+def name(request):
+    return request.param
+
+
+def test_untrained_it_says_how_to_train_it(name, photo):
+    with pytest.raises(RatelabError, match=f"ratelab train .* --model {name}"):
+        ratelab.get_codec(name).encode(photo)
+
+
+def test_it_learns_and_writes_what_it_estimates(name, photo, train_briefly, tmp_path):
+    codec = train_briefly(ratelab.get_codec(f"{name}:width=16,latents=16"), steps=1)
+    before = psnr(photo, codec.decode(codec.encode(photo, quality=50)))
+    ratelab.save_model(train_briefly(codec, steps=40), tmp_path / "model.safetensors")
+    data, estimate = codec.encode(photo, quality=50), codec.estimate(photo[None], 50)
+    decoded = ratelab.decode(data, tmp_path / "model.safetensors")
+    assert psnr(photo, decoded) > before + 1
+    assert psnr(decoded, estimate.x_hat[0].detach()) > 45
+    assert len(data) - 22 == pytest.approx(
+        estimate.bpp.item() * photo[0].numel() / 8, rel=0.02
+    )  # less headers
+    for x in (photo[:1, :1, :1], photo[:, :17, :70]):
+        assert codec.decode(codec.encode(x)).shape == x.shape
+    with pytest.raises(RatelabError, match=codec.weights_hash().hex()):
+        ratelab.decode(data)
+
+
+def test_an_inexact_layer_before_the_range_coder_is_refused(photo, train_briefly):
+    codec = Hyperprior(width=8, latents=8)
+    codec.hyper_synthesis.append(torch.nn.Tanh())
+    with pytest.raises(RatelabError, match="Tanh, which is not exact"):
+        train_briefly(codec, steps=1).encode(photo)
