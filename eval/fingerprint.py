@@ -25,6 +25,7 @@ _LIBRARIES = ("torch", "numpy", "numba", "pillow", "constriction")
 _MEASURING_CODE = "ratelab.eval.tasks"
 _TORCH_BOOKKEEPING = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 _INSTALLED = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
+_first_digests: dict[Path, str] = {}
 
 
 @functools.cache
@@ -72,7 +73,8 @@ def _sources(roots: Iterable[str]) -> list[str]:
             found.append(secrets.token_hex())
             continue
         digest, imports = _read_source(name, path, path.stat().st_mtime_ns)
-        found.append(digest)
+        # Once a file changes under a running process, nothing tells which of its versions is loaded.
+        found.append(digest if _first_digests.setdefault(path, digest) == digest else secrets.token_hex())
         if is_own_code(name):
             pending += imports
         else:

@@ -14,7 +14,7 @@ from ratelab.eval.averaging import LosslessResult
 from ratelab.eval.bjontegaard import Delta, Method, Range, bd
 from ratelab.eval.curves import TIMES, Average, Curve
 from ratelab.eval.harness import Failure, ImageFacts
-from ratelab.eval.inputs import Source
+from ratelab.eval.inputs import Source, baseline
 from ratelab.eval.sweeps import Setting
 from ratelab.files import PathLike, check_distinct, write_bytes
 
@@ -138,13 +138,17 @@ class Comparison:
             )
             found.append(tables.delta_table(f"{title}. Lower is better.", ranking, metric))
         family = {r.name: r.family for r in self._records if r.name in self.curves}
-        pairs = [(name, PEERS.get(family[name], "")) for name in family]
+        # A published anchor gives no intervals, so then every measured curve gets a measured partner.
+        fallback = "" if self.anchor in family else baseline(list(family)) or ""
+        pairs = [(n, PEERS[kind] if PEERS.get(kind) in family else fallback) for n, kind in family.items()]
         peers = [
-            self._row(name, peer, metric) for name, peer in pairs if peer in family and peer != self.anchor
+            self._row(name, peer, metric)
+            for name, peer in pairs
+            if peer in family and peer not in (name, self.anchor)
         ]
         if peers:
             found.append(
-                tables.delta_table("Against the reference of the same format.", peers, metric, pairs=True)
+                tables.delta_table("Between measured curves, paired by image.", peers, metric, pairs=True)
             )
         if self.lossless:
             found.append(tables.lossless_table(self.lossless))

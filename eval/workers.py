@@ -7,6 +7,7 @@ import functools
 import itertools
 import multiprocessing
 import os
+import queue
 import signal
 import sys
 import threading
@@ -173,27 +174,29 @@ class _Cluster(Workers):
 
         jobs = iter(jobs)
         running: dict[Any, Job] = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         order = itertools.count()
         while True:
             for job in itertools.islice(jobs, max(3 * self._threads() - len(running), 0)):
                 arguments = (self._packed[job.codec], job.data, job.task)
-                running[
-                    self._client.submit(_perform_remotely, *arguments, pure=False, priority=-next(order))
-                ] = job
+                future = self._client.submit(_perform_remotely, *arguments, pure=False, priority=-next(order))
+                running[future] = job
+                future.add_done_callback(finished.put)
             if not running:
                 return
-            with suppress(TimeoutError):  # wake now and then to count the workers again
-                next(distributed.as_completed(running, loop=self._client.loop, timeout=5))
-            for future in [future for future in running if future.done()]:
-                try:
-                    outcome = future.result(timeout=5)
-                except TimeoutError:  # lost with its worker just now, and being computed again
-                    continue
-                except distributed.KilledWorker:
-                    outcome = {"error": "it crashed every worker that ran it"}
-                except Exception as error:
-                    raise RatelabError(f"the cluster failed: {first_line(error)}") from None
-                yield running.pop(future), outcome
+            try:
+                future = finished.get(timeout=5)
+                outcome = future.result(timeout=5)
+            except queue.Empty:  # wake now and then to count the workers again
+                continue
+            except TimeoutError:  # lost with its worker just now, and being computed again
+                future.add_done_callback(finished.put)
+                continue
+            except distributed.KilledWorker:
+                outcome = {"error": "it crashed every worker that ran it"}
+            except Exception as error:
+                raise RatelabError(f"the cluster failed: {first_line(error)}") from None
+            yield running.pop(future), outcome
 
     def close(self) -> None:
         self._client.close()

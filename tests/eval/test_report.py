@@ -1,0 +1,115 @@
+import csv
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+from PIL import Image
+
+from ratelab.eval import Curve, compare, read_curve, report
+
+ODD = "=_<b>&$\\x$|%</script>"
+
+# Uses the page as a reader would, and leaves what it saw in the title.
+READER = """<script>
+addEventListener("load", () => setTimeout(() => {
+  const all = (selector) => [...document.querySelectorAll(selector)];
+  const set = (id, values, event) => Object.assign(byId(id), values).dispatchEvent(new Event(event));
+  const picture = () => all("#tiles canvas")[1].toDataURL();
+  const seen = { curves: [all("#rd .curve").length] };
+  seen.legend = all("#legend button").map((button) => button.textContent);
+  all("#rd .spot")[0].dispatchEvent(new PointerEvent("pointerenter"));
+  seen.tip = byId("tip").textContent;
+  all("#legend button")[0].click();
+  seen.curves.push(all("#rd .curve").length);
+  set("metric", { value: "ssim-rgb" }, "change");
+  seen.axis = byId("rd").textContent;
+  seen.table = all("[data-metric]:not([hidden]) caption")[0].textContent;
+  seen.sorted = [0, 1].map(() => {
+    all("#image-table th button")[1].click();
+    return all("#image-table td:nth-child(2)").map((cell) => +cell.textContent.replace("−", "-"));
+  });
+  const pictures = [picture()];
+  set("zoom", { value: 4 }, "input");
+  pictures.push(picture());
+  set("error-map", { checked: true }, "change");
+  seen.pictures = new Set([...pictures, picture()]).size;
+  document.title = JSON.stringify(seen);
+}, 1000));
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory, crops):
+    folder = tmp_path_factory.mktemp("report")
+    for name, crop in zip(["=1+1.png", "<i>.png", "é.png"], crops, strict=False):
+        Image.fromarray(crop).save(folder / name)
+    Curve("paper", {"bpp": [0.3, 1, 3], "psnr-rgb": [27, 33, 40]}).save(folder / "paper.json")
+    codecs = {"libjpeg": "libjpeg", ODD: "webp"}
+    result = compare(
+        folder, codecs, published=folder / "paper.json", views=1, cache=False, out=folder / "out"
+    )
+    return result, folder / "out"
+
+
+def test_names_stay_text_in_every_file(saved):
+    _, out = saved
+    rows = list(csv.DictReader((out / "per_image.csv").read_text("utf-8").splitlines()))
+    assert {row["image"] for row in rows} == {"'=1+1.png", "<i>.png", "é.png"}
+    assert {row["codec"] for row in rows} == {"libjpeg", f"'{ODD}"}
+    assert (
+        r"=\_\textless{}b\textgreater{}\&\$\textbackslash{}x\$\textbar{}\%" in (out / "table.tex").read_text()
+    )
+    assert r"=\_\<b\>\&\$\\x\$\|%" in (out / "table.md").read_text()
+    page = (out / "report.html").read_text("utf-8")
+    assert ODD not in page and "<i>" not in page and not re.search("https?://", page)
+    assert {read_curve(path).name for path in (out / "curves").iterdir()} == {"libjpeg", ODD}
+    assert (out / "rd.pdf").read_bytes().startswith(b"%PDF") and Image.open(out / "rd.png").width > 1000
+
+
+def test_the_viewer_compares_at_equal_rates(saved):
+    view = saved[0]._views[-1]
+    assert [tile["bpp"] for tile in view["tiles"]] == pytest.approx([view["bpp"]] * 2, rel=0.05)
+
+
+def test_the_table_of_images_is_bounded(saved, monkeypatch):
+    monkeypatch.setattr(report, "MAX_IMAGE_ROWS", 2)
+    assert b"the 2 of 3 images" in report.render(saved[0])
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_the_page_works_in_a_browser(saved, tmp_path):
+    page = tmp_path / "page.html"
+    page.write_text((saved[1] / "report.html").read_text("utf-8") + READER, "utf-8")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-sync",
+        "--dump-dom",
+    ]
+    flags += ["--disable-background-networking", "--disable-component-update", "--virtual-time-budget=5000"]
+    flags += [f"--user-data-dir={tmp_path / 'profile'}"] + ["--no-sandbox"] * (os.geteuid() == 0)
+    dom = subprocess.run(
+        ["chromium", *flags, page.as_uri()], capture_output=True, timeout=180
+    ).stdout.decode()
+    seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", dom)[1]))
+    assert set(seen["legend"]) == {"libjpeg", ODD, "paper (published)"} and seen["curves"] == [3, 2]
+    assert "bpp" in seen["tip"] and "SSIM" in seen["axis"] and "ssim-rgb" in seen["table"]
+    rising, falling = seen["sorted"]
+    assert len(rising) == 3 and rising == sorted(rising) == falling[::-1]
+    assert seen["pictures"] == 3
+
+
+def test_the_command_reports_a_failure_in_its_exit_code_and_skips_its_own_plot(run_cli, folder):
+    (folder / "broken.png").write_bytes(b"")
+    (folder / "out").mkdir()
+    shutil.copy(folder / "0.png", folder / "out/rd.png")
+    sweep = ["--codec", "webp:method=1", "--sweep", "webp:method=1=quality:30,80", "--views", 0, "--jobs", 1]
+    code, out, err = run_cli("compare", folder, *sweep, "--out", folder / "out")
+    assert code == 3 and "failed: broken.png" in err and "over 4 images" in out
+    assert "--sweep webp:method=1=quality:30,80" in (folder / "out/report.html").read_text("utf-8")
