@@ -1,0 +1,121 @@
+"""The `jpeg2000` codec."""
+
+import math
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from ratelab.classical.arguments import check_count
+from ratelab.classical.jpeg2000.encoder import Encoder, Format
+from ratelab.classical.jpeg2000.layer import simulate, with_value
+from ratelab.classical.jpeg2000.parameters import MAX_LEVELS, PROGRESSIONS, ceil_div
+from ratelab.classical.jpeg2000.quantization import band_steps, base_step
+from ratelab.classical.jpeg2000.rate_search import encode_within
+from ratelab.classical.jpeg2000.reading import decode_picture
+from ratelab.classical.rounding import Rounding
+from ratelab.codec import DEFAULT_QUALITY, Codec, CodecOutput, Effort, Quality, batch_quality
+from ratelab.errors import RatelabError, check_choice
+from ratelab.pixels import bit_depth
+
+_MAX_LAYERS = 100
+
+
+class Jpeg2000(Codec):
+    """JPEG 2000 (ITU-T T.800): wavelets and embedded block coding, lossy or lossless.
+
+    In training mode `forward` is pure PyTorch, and `bpp` is an estimate. In evaluation mode the values of
+    `x_hat` and `bpp` are those of the real file, and their gradients are those of training mode.
+
+    `depth` is the bits a sample, by default the image's own 8 or 16. `log_steps` holds the natural logarithm
+    of a factor on the step of each component (Y, Cb, Cr) and band (LL, HL, LH, HH, HL, …); with `learnable`
+    it receives gradients.
+    """
+
+    name, extension = "jpeg2000", ".j2k"
+    keeps_alpha = keeps_16_bits = True
+
+    def __init__(
+        self,
+        *,
+        effort: Effort = "default",
+        container: Literal["j2k", "jp2"] = "j2k",
+        levels: int = 5,
+        block_size: int = 64,
+        tile_size: int | None = None,
+        layers: int = 1,
+        progression: Literal["LRCP", "RLCP", "RPCL", "PCRL", "CPRL"] = "LRCP",
+        depth: int | None = None,
+        rounding: Rounding = "ste",
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        check_choice("effort", effort, get_args(Effort))
+        check_choice("container", container, ("j2k", "jp2"))
+        check_choice("block_size", block_size, (4, 8, 16, 32, 64))
+        check_choice("progression", progression, PROGRESSIONS)
+        check_choice("rounding", rounding, get_args(Rounding))
+        check_count("levels", levels, 0, MAX_LEVELS)
+        check_count("layers", layers, 1, _MAX_LAYERS)
+        if tile_size is not None:
+            check_count("tile_size", tile_size)
+        if depth is not None:
+            check_count("depth", depth, 1, 16)
+        self.effort, self.depth, self.rounding = effort, depth, rounding
+        self.extension = f".{container}"  # type: ignore[misc]
+        self._format = Format(int(levels), int(block_size), tile_size, layers, progression, container == "jp2")
+        self.log_steps = nn.Parameter(torch.zeros(3, 3 * levels + 1), requires_grad=learnable)
+
+    def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
+        qualities = batch_quality(x, quality)
+        if self.training:
+            return self._estimate(x, qualities)
+        with torch.no_grad():
+            images = x.float().cpu().clamp(0, 1)
+            files = [self.encode(image, quality=q) for image, q in zip(images, qualities.tolist(), strict=True)]
+            x_hat = torch.stack([self.decode(file) for file in files]).to(x)
+            bpp = qualities.new_tensor([8 * len(file) / x[0, 0].numel() for file in files])
+        if torch.is_grad_enabled() and any(t.requires_grad for t in (x, qualities, self.log_steps)):
+            estimate = self._estimate(x, qualities)
+            x_hat, bpp = with_value(estimate.x_hat, x_hat), with_value(estimate.bpp, bpp)
+        return CodecOutput(x_hat, bpp)
+
+    def compress(self, x: Tensor, quality: float) -> bytes:
+        encoder = self._encoder(x, reversible=False)
+        step = float(base_step(torch.tensor(quality, dtype=torch.float64))) * ((1 << encoder.depth) - 1) / 255
+        draft = encoder.code(self._file_scales(len(x)) * step, thorough=self.effort == "best")
+        return draft.write(draft.passes)
+
+    def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
+        budget = math.floor(min(bpp, 1e6) * x[0].numel() / 8)
+        return encode_within(self._encoder(x, reversible=False), self._file_scales(len(x)), budget, self.effort)
+
+    def compress_lossless(self, x: Tensor) -> bytes:
+        draft = self._encoder(x, reversible=True).code_exactly()
+        return draft.write(draft.passes)
+
+    def decode(self, data: bytes, *, reduce: int = 0, layers: int | None = None, partial: bool = False) -> Tensor:
+        """Decode any Part 1 file. The keywords are those of `decode_components`."""
+        return decode_picture(data, reduce, layers, partial)
+
+    def _encoder(self, x: Tensor, reversible: bool) -> Encoder:
+        return Encoder(x, int(self.depth or bit_depth(x)), self._format, reversible)
+
+    def _file_scales(self, channels: int) -> Tensor:
+        """Alpha has the steps of luma."""
+        if not bool(self.log_steps.isfinite().all()):
+            raise RatelabError("log_steps holds NaN or infinite values")
+        rows = [0, 1, 2, 0][:channels] if channels >= 3 else [0] * channels
+        return self.log_steps.detach().cpu().double()[rows].exp()
+
+    def _estimate(self, x: Tensor, qualities: Tensor) -> CodecOutput:
+        (_, channels, height, width), form, depth = x.shape, self._format, self.depth or 8
+        # Half precision cannot hold the coefficients, so the work is done in the type of the qualities.
+        with torch.autocast(x.device.type, enabled=False):
+            scales = self.log_steps[:channels].to(qualities).exp() * (((1 << depth) - 1) / 255)
+            steps = band_steps(base_step(qualities)[:, None, None] * scales, form.levels, depth)
+            x_hat, bits = simulate(x.to(qualities), steps, depth, form.tile_size, self.rounding)
+        tiles = ceil_div(height, form.tile_size or height) * ceil_div(width, form.tile_size or width)
+        markers = 65 + 3 * channels + 6 * form.levels + 85 * form.boxed
+        packets = tiles * (14 + channels * (form.levels + 1) * form.layers)
+        return CodecOutput(x_hat.to(x.dtype), (bits + 8 * (markers + packets)) / (height * width))

@@ -1,0 +1,73 @@
+"""JPEG 2000 as differentiable PyTorch operations, with an estimate of its rate.
+
+    x ─ ICT ─ 9/7 ─ ÷ steps ─ dead zone ─┬─ × steps ─ 9/7⁻¹ ─ ICT⁻¹ ─ x_hat
+                                         └─ context model ─ bpp
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ratelab.classical import color
+from ratelab.classical.jpeg2000.quantization import around, relaxed_quantize
+from ratelab.classical.lifting import Pyramid, dwt2, idwt2
+from ratelab.classical.rounding import Rounding
+
+# Fitted to the sizes of real files of the CID22 validation images.
+_LOCAL, _GLOBAL, _FLOOR, _EFFICIENCY = 0.8, 0.2, 1e-5, 1.0
+_BLOCK_HEADER_BITS = 24
+
+
+def simulate(
+    x: Tensor, steps: Tensor, depth: int, tile_size: int | None, rounding: Rounding
+) -> tuple[Tensor, Tensor]:
+    """The decoded batch, and the bits of each image's code-blocks. `steps` is (N, C, bands)."""
+    peak, middle = (1 << depth) - 1, 1 << (depth - 1)
+    samples = x * peak - middle
+    samples = color.rgb_to_ycbcr(samples) if x.shape[1] == 3 else samples
+    side = tile_size or max(x.shape[-2:])
+    rows, bits = [], x.new_zeros(len(x))
+    for row, strip in enumerate(samples.split(side, -2)):
+        tiles = []
+        for column, tile in enumerate(strip.split(side, -1)):
+            decoded, tile_bits = _simulate_tile(tile, steps, (row * side, column * side), rounding)
+            tiles.append(decoded)
+            bits = bits + tile_bits
+        rows.append(torch.cat(tiles, -1))
+    samples = torch.cat(rows, -2)
+    samples = color.ycbcr_to_rgb(samples) if x.shape[1] == 3 else samples
+    x_hat = (samples + middle) / peak
+    return with_value(x_hat, x_hat.detach().clamp(0, 1)), bits
+
+
+def with_value(x: Tensor, value: Tensor) -> Tensor:
+    """`value`, with the gradient of `x`."""
+    return value + (x - x.detach())
+
+
+def _simulate_tile(tile: Tensor, steps: Tensor, origin: tuple[int, int], rounding: Rounding) -> tuple[Tensor, Tensor]:
+    pyramid = dwt2(tile, "9/7", levels=steps.shape[-1] // 3, origin=origin)
+    decoded, bits = [], tile.new_zeros(len(tile))
+    for band, step in zip(pyramid.bands(), steps[..., None, None].unbind(2), strict=True):
+        if band.numel():
+            # Unlike abs, this leaves a coefficient of exactly zero its gradient.
+            signed_step = torch.where(band < 0, -step, step)
+            sizes = band / signed_step
+            levels, indices = relaxed_quantize(sizes, rounding)
+            band, bits = levels * signed_step, bits + _bits(sizes, indices)
+        decoded.append(band)
+    return idwt2(Pyramid.from_bands(decoded), "9/7", origin=origin), bits
+
+
+def _bits(sizes: Tensor, indices: Tensor) -> Tensor:
+    """Like the block coder, predict each index from its neighbours: here by a geometric distribution."""
+    squares = sizes.square()
+    presence = squares / (1 + squares)  # a smooth stand-in for "is not zero"
+    counts = with_value(sizes * presence, indices)
+    presence = with_value(presence.square(), indices.clamp(max=1))
+    overall = counts.mean((-2, -1), keepdim=True)
+    mean = around(counts) * (_LOCAL / 12) + (_GLOBAL * overall + _FLOOR)
+    nats = (counts + 1) * mean.log1p() - counts * mean.log()
+    bits = _EFFICIENCY * (nats / math.log(2) + presence).sum((-2, -1))
+    return (bits + _BLOCK_HEADER_BITS * indices.amax((-2, -1)).clamp(max=1)).sum(1)
