@@ -26,6 +26,7 @@ _BUILT_IN = {
     "hyperprior": "ratelab.learned:Hyperprior",
     "ezw": "ratelab.classical.ezw:Ezw",
     "block": "ratelab.classical.block:Block",
+    "compressai": "ratelab.learned.compressai_codec:CompressAi",
     "libjpeg": "ratelab.eval.references:Libjpeg",
     "openjpeg": "ratelab.eval.references:Openjpeg",
     "webp": "ratelab.eval.references:Webp",

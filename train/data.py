@@ -46,7 +46,6 @@ class Batches(Dataset):
     ) -> None:
         self.settings, self.rank, self.processes, self.transform = settings, rank, processes, transform
         self._on_unreadable = on_unreadable
-        self._reported: set[str] = set()
         self._order = (-1, np.empty(0, int))
         self.paths = [str(path) for path in paths]
         self.cache = self._read_if_small()
@@ -69,7 +68,7 @@ class Batches(Dataset):
         )
         for batches, errors in loader:
             for error in errors:
-                self._report(error)
+                self._on_unreadable(error)
             if isinstance(batches, str):
                 raise RatelabError(batches)
             yield from batches[done:]
@@ -101,7 +100,7 @@ class Batches(Dataset):
                     images[-1].numel(), 2**16
                 )  # a very large number of tiny files is slow to read too
             except RatelabError as error:
-                self._report(str(error))
+                self._on_unreadable(str(error))
             if size > budget or (count == 32 and size / count * len(self.paths) > 1.5 * budget):
                 return None
         if not images:
@@ -142,11 +141,6 @@ class Batches(Dataset):
                 for image in images
             ]
         )
-
-    def _report(self, error: str) -> None:
-        if error not in self._reported:
-            self._reported.add(error)
-            self._on_unreadable(f"{error}; skipped")
 
 
 def _checked(image: object) -> Tensor:

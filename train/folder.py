@@ -57,8 +57,9 @@ class RunFolder:
                 import fcntl
 
                 try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
+                    # Unlike flock's, this lock is not inherited by loaders, which outlive a SIGKILL briefly.
+                    fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except (BlockingIOError, PermissionError):
                     raise RatelabError(f"another process is training in {self.path}") from None
                 except OSError:
                     pass  # some network file systems have no locks

@@ -81,7 +81,8 @@ class Learner:
             return None
         self.optimizer.step(lr)
         if (after_step := getattr(self.codec, "after_step", None)) is not None:
-            after_step()
+            with torch.no_grad():
+                after_step()
         self.average.update(counters.step - counters.skipped - 1)
         self._track(loss)
         return {"loss": loss, "bpp": bpp, "psnr": psnr, "gradient_norm": norm, "lr": lr}

@@ -28,7 +28,8 @@ class Optimizer:
 
     def __init__(self, parameters: Iterable[nn.Parameter], settings: Settings) -> None:
         self.parameters = [parameter for parameter in parameters if parameter.requires_grad]
-        self._views = [_folded(parameter.detach(), parameter) for parameter in self.parameters]
+        self._storages = [parameter.detach() for parameter in self.parameters]
+        self._views = [_folded(storage, storage) for storage in self._storages]
         self.inner: torch.optim.Optimizer
         if settings.optimizer == "soap":
             from pytorch_optimizer import SOAP
@@ -44,7 +45,9 @@ class Optimizer:
             self.inner = torch.optim.Adam(self._views, betas=(settings.momentum, 0.999), foreach=True)
 
     def step(self, lr: float) -> None:
-        for view, parameter in zip(self._views, self.parameters, strict=True):
+        for view, storage, parameter in zip(self._views, self._storages, self.parameters, strict=True):
+            if parameter.data_ptr() != storage.data_ptr():  # a layer assigned `.data`, as masked ones do
+                parameter.data = storage.copy_(parameter.detach())
             view.grad = None if parameter.grad is None else _folded(parameter.grad, parameter)
         for group in self.inner.param_groups:
             group["lr"] = lr
@@ -73,7 +76,7 @@ class Average:
         # Early on, the average covers only the last twentieth of the run, and so forgets the start.
         decay = min(self._decay, updates / (updates + 20))
         for mean, value in zip(self.codec.parameters(), self._source.parameters(), strict=True):
-            if value.requires_grad:
+            if value.is_floating_point():
                 mean.lerp_(value, 1 - decay)
         _copy_buffers(self._source, self.codec)
 

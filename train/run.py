@@ -1,5 +1,6 @@
 """A whole run, from its settings to its last checkpoint."""
 
+import functools
 import signal
 import threading
 import time
@@ -125,11 +126,18 @@ def _run(
     """Train to the end or to a signal, and tell whether it was a signal."""
     settings, team, counters = learner.settings, learner.team, learner.counters
     paths, valid_paths = split_images(settings)
-    validation = Validation(valid_paths, settings) if team.leads and settings.validate else None
+
+    @functools.cache  # once for each file
+    def on_unreadable(error: str) -> None:
+        warn(f"{error}; skipped")
+
+    validation = (
+        Validation(valid_paths, settings, on_unreadable) if team.leads and settings.validate else None
+    )
     batches = Batches(
         paths,
         settings,
-        on_unreadable=warn if team.leads else lambda _: None,
+        on_unreadable=on_unreadable if team.leads else lambda _: None,
         rank=team.rank,
         processes=team.size,
         transform=transform,
@@ -144,12 +152,7 @@ def _run(
         began, stopping = time.monotonic() - counters.seconds, 0.0
         while learner.progress < 1 and not stopping:
             asked_at = time.monotonic()
-            try:
-                batch = next(stream)
-            except RuntimeError:
-                if not stop.is_set():  # else the signal reached the loading processes too
-                    raise
-                return _finish(reporter, interrupted=True)
+            batch = next(stream)
             waited = time.monotonic() - asked_at
             figures = learner.step(batch)
             # All processes must agree on the schedule, and on the step at which to stop.
@@ -157,13 +160,9 @@ def _run(
             if reporter is not None:
                 reporter.after_step(figures, waited)
             learner.check_divergence()
-        return _finish(reporter, interrupted=learner.progress < 1)
-
-
-def _finish(reporter: Reporter | None, *, interrupted: bool) -> bool:
-    if reporter is not None:
-        reporter.finish(interrupted=interrupted)
-    return interrupted
+        if reporter is not None:
+            reporter.finish(interrupted=learner.progress < 1)
+    return learner.progress < 1
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Validation on real files, beside classical codecs on the same images."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ratelab.codec import Codec, CodecOutput
-from ratelab.errors import RatelabError, warn
+from ratelab.errors import RatelabError
 from ratelab.eval.bjontegaard import bd_rate
 from ratelab.eval.curves import Curve
 from ratelab.eval.metrics import ms_ssim
@@ -52,7 +52,9 @@ class Sweep:
 
 
 class Validation:
-    def __init__(self, paths: Sequence[Path], settings: Settings) -> None:
+    def __init__(
+        self, paths: Sequence[Path], settings: Settings, on_unreadable: Callable[[str], None]
+    ) -> None:
         self.settings = settings
         self.metric = "psnr-rgb" if settings.metric == "mse" else "ms-ssim-rgb"
         self._baseline_codecs = {spec: get_codec(spec) for spec in settings.baselines}
@@ -61,7 +63,7 @@ class Validation:
             try:
                 self.images.append(_centre(read_rgb(path), settings.valid_crop).float() / 255)
             except RatelabError as error:
-                warn(f"{error}; skipped")
+                on_unreadable(str(error))
         if not self.images and settings.valid:
             raise RatelabError("none of the validation images can be read")
 

@@ -1,0 +1,66 @@
+import itertools
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from torchvision.transforms import v2
+
+from ratelab import RatelabError, RatelabWarning
+from ratelab.files import find_images
+from ratelab.train import Settings
+from ratelab.train.augmentation import random_crop
+from ratelab.train.data import Batches
+from ratelab.train.validation import split_images
+
+
+def take(photos, start, count, *, transform=None, **settings):
+    settings = Settings(crop=16, batch_size=3, **settings)
+    batches = Batches(find_images([photos]), settings, on_unreadable=print, transform=transform)
+    assert (batches.cache is None) == (settings.cache_mb == 0)
+    return torch.stack(list(itertools.islice(batches.starting_at(start), count)))
+
+
+@pytest.mark.parametrize("settings", [{}, {"cache_mb": 0, "workers": 0}, {"transform": v2.ColorJitter(0.5)}])
+def test_a_batch_depends_on_its_step_alone(photos, settings):
+    whole = take(photos, 0, 20, **settings)
+    assert whole.shape == (20, 3, 3, 16, 16) and whole.dtype == torch.uint8
+    assert len(whole.unique(dim=0)) == 20
+    assert torch.equal(take(photos, 11, 9, **settings), whole[11:])
+
+
+def test_workers_change_nothing(photos):
+    assert torch.equal(*(take(photos, 3, 10, cache_mb=0, workers=workers) for workers in (0, 1)))
+
+
+def test_a_transform_is_applied(photos):
+    plain = take(photos, 0, 2, augment=False, transform=v2.Identity())
+    assert torch.equal(take(photos, 0, 2, augment=False, transform=v2.RandomInvert(1)), 255 - plain)
+
+
+def test_a_small_image_is_mirrored():
+    image = torch.tensor([[[1, 2]]], dtype=torch.uint8).expand(3, 1, 2)
+    assert random_crop(image, 5, np.random.default_rng(0), augment=False)[0].tolist() == [[1, 2, 2, 1, 1]] * 5
+
+
+@pytest.mark.parametrize("cache_mb", [0, 100])
+def test_an_unreadable_image_warns_once(run, photos, tmp_path, cache_mb):
+    shutil.copytree(photos, tmp_path / "data")
+    (tmp_path / "data" / "broken.png").write_bytes(b"not an image")
+    with pytest.warns(RatelabWarning) as caught:
+        run(data=tmp_path / "data", steps=40, batch_size=4, cache_mb=cache_mb, workers=0)
+    assert sum("broken.png" in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore::ratelab.RatelabWarning")
+def test_no_readable_image_is_an_error(run, tmp_path):
+    (tmp_path / "broken.png").write_bytes(b"")
+    with pytest.raises(RatelabError, match="none of the training images"):
+        run(data=tmp_path / "broken.png")
+
+
+def test_validation_images_are_held_out(tmp_path):
+    for i in range(30):
+        (tmp_path / f"{i}.png").touch()
+    training, validation = split_images(Settings(data=tmp_path))
+    assert (len(training), len(validation)) == (26, 4) and not set(training) & set(validation)

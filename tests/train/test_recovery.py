@@ -1,0 +1,140 @@
+"""Signals, kills, bad batches, full disks, and several processes."""
+
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import ratelab
+from ratelab import RatelabError, RatelabWarning
+from ratelab.registry import codec_class
+from ratelab.train import train
+from ratelab.train.checkpoints import read_checkpoint
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.safetensors"
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("SIGTERM", {}), ("SIGINT", {"optimizer": "adam"}), ("SIGTERM", {"cache_mb": 0, "workers": 0})],
+)
+def test_a_signal_saves_and_the_resumed_run_is_exact(run, monkeypatch, tmp_path, same_weights, name, changes):
+    whole = run("whole", **changes)
+    with monkeypatch.context() as patch:
+        patch.setenv("TOY_SIGNAL", f"{name}:13")
+        stopped = run(**changes)
+    assert stopped.interrupted and stopped.steps == 13 and not same_weights(stopped.model, whole.model)
+    resumed = train(out=tmp_path / "run", resume=True, quiet=True)
+    assert not resumed.interrupted and same_weights(resumed.model, whole.model)
+
+
+def test_after_sigkill_the_resumed_run_is_exact(run, photos, toy, tmp_path, same_weights, log):
+    flags = "--steps 24 --crop 16 --batch-size 2 --warmup 2 --no-validate --device cpu --save-seconds 0 --log-every 1"
+    command = [
+        sys.executable,
+        "-m",
+        "ratelab.cli",
+        "train",
+        photos,
+        "--model",
+        toy,
+        "--out",
+        tmp_path / "run",
+    ]
+    killed = subprocess.run([*command, *flags.split()], env=os.environ | {"TOY_SIGNAL": "SIGKILL:15"})
+    assert killed.returncode == -signal.SIGKILL
+    # What a kill in the middle of a write leaves.
+    (tmp_path / "run" / ".ratelab-0.tmp").write_bytes(b"half")
+    with (tmp_path / "run" / "log.jsonl").open("a") as file:
+        file.write('{"event": "train", "step": 15}\n{"event": "tra')
+    assert same_weights(run(resume=True).model, run("whole").model)
+    assert [record["step"] for record in log("train")] == list(range(1, 25))
+    assert not list((tmp_path / "run").glob("*.tmp"))
+
+
+def test_a_run_is_not_overwritten_unasked(run):
+    before = run(resume=True).model.read_bytes()  # with nothing to resume, it starts
+    with pytest.raises(RatelabError, match="already holds a run"):
+        run(seed=1)
+    with pytest.raises(RatelabError, match="this run has seed 0"):
+        run(seed=1, resume=True)
+    assert run(resume=True).model.read_bytes() == before
+    assert run(seed=1, overwrite=True).model.read_bytes() != before
+
+
+def spoiled(toy, factor_at):
+    class Spoiled(codec_class(toy)):
+        calls = 0
+
+        def forward(self, x, quality):
+            self.calls += 1
+            out = super().forward(x, quality)
+            return out._replace(x_hat=out.x_hat * factor_at(self.calls))
+
+    return Spoiled()
+
+
+def test_a_non_finite_batch_is_skipped_and_counted(run, toy, log):
+    with pytest.warns(RatelabWarning, match="not finite"):
+        result = run(model=spoiled(toy, lambda call: torch.nan if call in (3, 9) else 1))
+    assert result.skipped == 2 and [record["step"] for record in log("skip")] == [3, 9]
+    assert all(parameter.isfinite().all() for parameter in result.codec.parameters())
+
+
+@pytest.mark.filterwarnings("ignore::ratelab.RatelabWarning")
+@pytest.mark.parametrize("factor", [torch.nan, 1e6])
+def test_lasting_divergence_stops_with_advice(run, toy, tmp_path, factor):
+    model = spoiled(toy, lambda call: factor if call > 25 else 1)
+    with pytest.raises(RatelabError, match=r"diverged.*--lr"):
+        run(model=model, steps=400, optimizer="adam", lr=1e-5, save_seconds=0)
+    assert read_checkpoint(tmp_path / "run" / "checkpoint.safetensors")["counters"]["step"] <= 26
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(run, monkeypatch, same_weights):
+    syncs = iter(range(1000))
+
+    def fsync(_):
+        if next(syncs) > 10:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.warns(RatelabWarning, match="last good"), pytest.raises(RatelabError, match="No space"):
+            run(save_seconds=0)
+    assert same_weights(run(resume=True).model, run("whole").model)
+
+
+def test_a_damaged_checkpoint_is_named(run, tmp_path):
+    run(steps=1)
+    path = tmp_path / "run" / "checkpoint.safetensors"
+    path.write_bytes(path.read_bytes()[:-10])
+    with pytest.raises(RatelabError, match="damaged"):
+        run(resume=True)
+
+
+def test_a_checkpoint_of_format_1_resumes(photos, toy, tmp_path):
+    shutil.copy(FIXTURE, tmp_path / "checkpoint.safetensors")
+    model = ratelab.get_codec(toy, width=2)
+    assert train(photos, model=model, out=tmp_path, resume=True, steps=5, quiet=True).steps == 5
+    assert '"event": "start", "step": 3' in (tmp_path / "log.jsonl").read_text()
+
+
+def test_two_processes_share_weights_but_not_data(photos, toy, tmp_path):
+    script = Path(__file__).with_name("one_rank.py")
+    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    loopback = ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run(
+        [*launch, *loopback, script, photos, toy, tmp_path], env=environment, check=True, timeout=600
+    )
+    first, second = (torch.load(tmp_path / f"seen-{rank}.pt") for rank in range(2))
+    assert first["steps"] == second["steps"] == [3, 6]  # one process's signal stopped both
+    assert not any(torch.equal(a, b) for a, b in zip(first["batches"], second["batches"], strict=True))
+    assert all(torch.equal(value, second["weights"][key]) for key, value in first["weights"].items())
+    assert (tmp_path / "run-0" / "model.safetensors").exists() and not (tmp_path / "run-1").exists()

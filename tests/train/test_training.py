@@ -1,0 +1,131 @@
+"""Runs from start to end: settings, objectives, validation and the run's folder."""
+
+import math
+import tomllib
+from dataclasses import fields
+
+import pytest
+import torch
+from PIL import Image
+
+import ratelab
+from ratelab import CodecOutput, RatelabError, RatelabWarning
+from ratelab.registry import codec_class
+from ratelab.train import Settings, rate_distortion, train
+from ratelab.train.models import starting_codec
+from ratelab.train.optimization import learning_rate
+
+
+@pytest.mark.parametrize("changes", [{"optimizer": "adam"}, {}, {"metric": "ms-ssim"}, {"precision": "bf16"}])
+def test_the_loss_falls(run, log, changes):
+    run(steps=60, log_every=20, lr=0.02, quality=50, batch_size=4, **changes)
+    losses = [record["loss"] for record in log("train")]
+    assert losses[-1] < 0.8 * losses[0]
+
+
+def test_the_command_leaves_a_whole_run(run_cli, photos, toy, tmp_path, log):
+    out = tmp_path / "run"
+    flags = ("--steps", 40, "--crop", 16, "--lr", 0.02, "--valid-every", 20, "--valid", photos / "0.png")
+    code, printed, shown = run_cli("train", photos, "--model", toy, "--out", out, *flags)
+    assert code == 0 and "40 steps" in printed and "validation loss" in shown and "7 images" in shown
+    assert Image.open(out / "validation.png").width > 500 and Image.open(out / "samples.png").height > 200
+    last = log("valid")[-1]
+    assert [record["step"] for record in log("valid")] == [20, 40] and last["best"]
+    x = ratelab.read_image(photos / "0.png")
+    for name in ("model", "best"):  # the logged rate is that of a file
+        data = ratelab.get_codec(out / f"{name}.safetensors").encode(x, quality=1 + 99 * 0.1)
+        assert last["results"]["bpp"][0] == pytest.approx(8 * len(data) / x[0].numel())
+
+
+def test_every_setting_is_a_flag(run_cli):
+    text = run_cli("train", "--help")[1]
+    flags = {field.name.replace("_", "-") for field in fields(Settings)} - {"data", "baselines"}
+    assert [flag for flag in flags if f"--{flag}" not in text] == []
+
+
+def test_flags_beat_the_file_which_beats_the_recipe(run, toy, tmp_path, same_weights):
+    class WithRecipe(codec_class(toy)):
+        recipe = {"lr": 0.1, "clip": 2, "decay": 0.5, "minutes": 3}  # noqa: RUF012
+
+    (tmp_path / "config.toml").write_text("lr = 0.01\r\nclip = 3\r\n", encoding="utf-16")
+    run(model=WithRecipe(), config=tmp_path / "config.toml", clip=4, steps=2)
+    saved = tomllib.loads((tmp_path / "run" / "settings.toml").read_text())
+    assert (saved["decay"], saved["lr"], saved["clip"], saved.get("minutes")) == (0.5, 0.01, 4, None)
+
+
+def test_saved_settings_repeat_a_run(run, tmp_path, same_weights):
+    first = run(steps=5, seed=3)
+    again = train(config=tmp_path / "run" / "settings.toml", out=tmp_path / "again", quiet=True)
+    assert same_weights(first.model, again.model)
+    assert not same_weights(first.model, run("other", steps=5, seed=4).model)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"minutes": 1}, "steps or minutes"),
+        ({"lr": math.nan}, "lr must be"),
+        ({"crop": 0}, "crop must be"),
+        ({"batch_size": 1.5}, "whole number"),
+        ({"quality": "90:10"}, "LOW:HIGH"),
+        ({"optimizer": "sgd"}, "soap, adam"),
+        ({"learning_rate": 1}, "unknown setting"),
+        ({"device": "abacus"}, "cannot use the device"),
+        ({"model": "libjpeg"}, "not differentiable"),
+        ({"model": None}, "name the images and the model"),
+        ({"data": "nowhere"}, "no such file"),
+        ({"validate": True, "baselines": "nothing"}, "unknown codec"),
+    ],
+)
+def test_bad_settings_stop_before_anything_is_written(run, tmp_path, changes, cause):
+    with pytest.raises(RatelabError, match=cause):
+        run(**changes)
+    assert not (tmp_path / "run").exists()
+
+
+def test_minutes_end_a_run(run):
+    assert run(steps=None, minutes=1e-9).steps == 1
+
+
+def test_fine_tuning_starts_from_the_model(run):
+    first = run()
+    tuned = run("tuned", model=first.model.parent, steps=3, lr=1e-7)
+    assert torch.allclose(tuned.codec.analysis.weight, first.codec.analysis.weight, atol=1e-5)
+
+
+def test_a_bare_name_is_untrained():
+    assert starting_codec("cnn:decoder_blocks=2").options["weights"] == "none"
+
+
+def test_the_schedule_rises_holds_and_falls():
+    settings = Settings(steps=100, lr=1, warmup=10, decay=0.5)
+    assert [learning_rate(settings, step, step / 100) for step in (0, 9, 50, 75, 100)] == [0.1, 1, 1, 0.5, 0]
+
+
+def test_the_loss_is_the_stated_formula(toy):
+    x = torch.full((1, 3, 4, 4), 0.5)
+    out = CodecOutput(x + 10 / 255, torch.tensor([2.0]))
+    terms = rate_distortion(ratelab.get_codec(toy), x, out, 90, balance=0.5, middle=10)
+    assert terms.loss.item() == pytest.approx((2 + 0.18 * 100) / 10, rel=1e-4)
+    assert terms.psnr.item() == pytest.approx(20 * math.log10(25.5), rel=1e-4)
+
+
+def test_the_model_is_the_average_of_the_weights(run, same_weights):
+    assert not same_weights(run("plain", average=0).model, run("averaged").model)
+
+
+def test_a_model_that_calls_view_trains(run, toy):
+    class Viewing(codec_class(toy)):
+        def latents(self, x, quality):
+            y = super().latents(x, quality)
+            return y.view(len(y), -1).view(y.shape)
+
+    assert run(model=Viewing(), steps=2).steps == 2
+
+
+def test_a_codec_without_files_still_trains(run, toy):
+    class NoFiles(codec_class(toy)):
+        encode_payload = ratelab.RlbCodec.encode_payload
+
+    with pytest.warns(RatelabWarning, match="validation failed"):
+        assert run(model=NoFiles(), steps=2, validate=True).model.exists()
