@@ -49,7 +49,8 @@ class TwoHalves(learned.LearnedCodec):
 
 def main(training_images, test_images, out, **settings):
     result = train(training_images, model=TwoHalves(), out=Path(out, "run"), quality="20:60", **settings)
-    compare([test_images], codecs=[result.codec, "libjpeg"], out=Path(out, "report"))
+    codecs = {"two-halves": result.codec, "libjpeg": "libjpeg"}
+    compare(test_images, codecs, sweeps={"two-halves": "quality:20,33,47,60"}, out=Path(out, "report"))
     print(f"see {Path(out, 'report', 'report.html')}")
 
 

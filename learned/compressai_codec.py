@@ -152,7 +152,7 @@ class CompressAi(RlbCodec):
         return super().decode(data)
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
-        """CompressAI's quality, the number of its strings, the lengths of all but the last, and the strings."""
+        """CompressAI's quality, its number of strings, the lengths of all but the last, and the strings."""
         self._update_tables()
         strings = [string for (string,) in self.network.compress(self._padded(x[None]))["strings"]]
         numbers = [self.quality, len(strings), *map(len, strings[:-1])]
@@ -200,7 +200,7 @@ class CompressAi(RlbCodec):
 
     @torch.no_grad()
     def _apply_masks(self) -> None:
-        """CompressAI masks these weights in place when they are used, which would change the weights' hash."""
+        """CompressAI masks these weights in place at each use, which would change the weights' hash."""
         for layer in self._modules_of(_library().layers.MaskedConv2d):
             layer.weight.mul_(layer.mask)
 

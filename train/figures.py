@@ -27,7 +27,9 @@ def plot_progress(
         (validations, "o-", "validation"),
     ):
         losses.plot([r["step"] for r in chosen], [r["loss"] for r in chosen], style, label=label, linewidth=1)
-    losses.set(xlabel="step", ylabel="loss", yscale="log")
+    values = [record["loss"] for record in (*steps, *validations) if record["loss"]]
+    wide = bool(values) and max(values) > 10 * min(values) > 0
+    losses.set(xlabel="step", ylabel="loss", yscale="log" if wide else "linear")
 
     def draw(curve: Curve, style: str, **options: Any) -> None:
         rates, values = curve.points(metric)

@@ -37,7 +37,7 @@ class RunFolder:
             raise RatelabError(f"{self.path} is a file; name a folder for the run")
         if resume and self.model.exists() and not self.checkpoint.exists():
             raise RatelabError(
-                f"{self.path} has a model but no checkpoint; fine-tune it: name it as --model, with a new --out"
+                f"{self.path} has no checkpoint; to fine-tune its model, name it as --model with a new --out"
             )
         if not (resume or overwrite) and any(path.exists() for path in self._files()):
             raise RatelabError(

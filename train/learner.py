@@ -58,6 +58,8 @@ class Learner:
             self._parallel = nn.parallel.DistributedDataParallel(self.codec, find_unused_parameters=True)
         self.optimizer = Optimizer(self.codec.parameters(), settings)
         self.average = Average(self.codec, settings.average)
+        # The layout changes the last bits of a convolution, and files must be those of the saved model.
+        _laid_out(self.average.codec, torch.contiguous_format)
 
     @property
     def progress(self) -> float:
@@ -107,6 +109,12 @@ class Learner:
             f"training diverged at step {counters.step}: {symptom}; try --resume {advice}, "
             "and look for a logarithm of zero or a division by zero in the model"
         )
+
+    def trained_codec(self) -> Codec:
+        """End the training: the codec as its saved model would open."""
+        self.codec.load_state_dict(self.average.codec.state_dict())
+        self.codec.zero_grad()
+        return _laid_out(self.codec, torch.contiguous_format).cpu().eval()
 
     def state(self) -> dict[str, Any]:
         return {

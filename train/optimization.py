@@ -51,6 +51,8 @@ class Optimizer:
             view.grad = None if parameter.grad is None else _folded(parameter.grad, parameter)
         for group in self.inner.param_groups:
             group["lr"] = lr
+        if not self.inner.state and not isinstance(self.inner, torch.optim.Adam):
+            self.inner.step()  # SOAP's first call only finds its bases
         self.inner.step()
         self.inner.zero_grad()
 

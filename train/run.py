@@ -85,11 +85,9 @@ def train(
         if state is not None:
             learner.restore(state)
         interrupted = _run(learner, folder, transform, resumed=state is not None, quiet=quiet)
-    codec.load_state_dict(learner.average.codec.state_dict())
-    codec.zero_grad()
     counters = learner.counters
     return TrainingResult(
-        codec.cpu().eval(), folder.model, counters.step, counters.seconds, counters.skipped, interrupted
+        learner.trained_codec(), folder.model, counters.step, counters.seconds, counters.skipped, interrupted
     )
 
 

@@ -14,6 +14,8 @@ from ratelab.learned import compressai_codec
 from ratelab.learned.compressai_codec import Architecture, split_strings
 from ratelab.pixels import psnr, to_uint8
 
+SINGULAR = {"biases": "bias", "matrices": "matrix", "factors": "factor"}
+
 pytestmark = pytest.mark.skipif(
     not importlib.util.find_spec("compressai"), reason="needs ratelab[compressai]"
 )
@@ -81,9 +83,6 @@ def test_all_three_key_spellings(spelling, tmp_path):
     assert all(torch.equal(value, state[key]) for key, value in loaded.state_dict().items())
 
 
-SINGULAR = {"biases": "bias", "matrices": "matrix", "factors": "factor"}
-
-
 def test_a_checkpoint_runs_no_code(tmp_path):
     class MakesFolder:
         def __reduce__(self):
@@ -127,7 +126,7 @@ def test_training_handles_the_auxiliary_loss_and_the_tables(run, photo, tmp_path
     assert not torch.equal(codec.network.context_prediction.weight, context)
     (tmp_path / "start.pth").unlink()
     reopened = ratelab.get_codec(result.model)
-    assert split_strings(unpack(reopened.encode(x))[1])[1] == split_strings(unpack(codec.encode(x))[1])[1]
+    assert reopened.encode(x) == codec.encode(x)
     assert reopened.decode(reopened.encode(x)).shape == x.shape
 
 

@@ -1,6 +1,6 @@
 """A user's codec: from a file, from a plug-in, and in the example."""
 
-import importlib.util
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -44,9 +44,8 @@ def test_a_plug_in_is_imported_only_when_named(run, toy, photo, tmp_path, monkey
 
 
 def test_the_example_trains_and_compares(photos, tmp_path):
-    spec = importlib.util.spec_from_file_location("own_model", EXAMPLE)
-    example = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(example)
-    example.main(photos, photos / "0.png", tmp_path, steps=3, crop=32, batch_size=1, validate=False)
+    runpy.run_path(EXAMPLE)["main"](
+        photos, photos / "0.png", tmp_path, steps=3, crop=32, batch_size=1, validate=False
+    )
     assert (tmp_path / "report" / "report.html").exists()
     assert len(list((tmp_path / "report" / "curves").iterdir())) == 2

@@ -35,7 +35,8 @@ def test_a_signal_saves_and_the_resumed_run_is_exact(run, monkeypatch, tmp_path,
 
 
 def test_after_sigkill_the_resumed_run_is_exact(run, photos, toy, tmp_path, same_weights, log):
-    flags = "--steps 24 --crop 16 --batch-size 2 --warmup 2 --no-validate --device cpu --save-seconds 0 --log-every 1"
+    flags = "--steps 24 --crop 16 --batch-size 2 --warmup 2 --no-validate"
+    flags += " --device cpu --save-seconds 0 --log-every 1"
     command = [
         sys.executable,
         "-m",
@@ -89,7 +90,8 @@ def test_a_non_finite_batch_is_skipped_and_counted(run, toy, log):
 
 @pytest.mark.filterwarnings("ignore::ratelab.RatelabWarning")
 @pytest.mark.parametrize("factor", [torch.nan, 1e6])
-def test_lasting_divergence_stops_with_advice(run, toy, tmp_path, factor):
+def test_lasting_divergence_stops_with_advice(run, toy, tmp_path, monkeypatch, factor):
+    monkeypatch.setattr("ratelab.train.learner._MOST_BLOWN_UP_STEPS", 20)
     model = spoiled(toy, lambda call: factor if call > 25 else 1)
     with pytest.raises(RatelabError, match=r"diverged.*--lr"):
         run(model=model, steps=400, optimizer="adam", lr=1e-5, save_seconds=0)
