@@ -9,7 +9,7 @@ from torch.nn import functional
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import RlbCodec
 from ratelab.errors import RatelabError
-from ratelab.learned.entropy.channel import Channel, Estimator, Reader, Writer
+from ratelab.learned.entropy.channel import Channel, Estimator, Reader, Stream, Writer
 from ratelab.learned.exact import exact_arithmetic
 from ratelab.pixels import ImageLike, as_image, drop_alpha
 
@@ -82,19 +82,26 @@ class LearnedCodec(RlbCodec):
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         qualities = self._stored_quality(quality)
-        return self._write(self._latents(x[None], self._own(qualities)), qualities, x[None].shape)
+        return self._write(x[None], self._latents(x[None], self._own(qualities)), qualities)
 
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         if shape[0] not in (1, 3):
             raise RatelabError(f"damaged .rlb file: {self.name} does not write {shape[0]} channels")
-        qualities = self._read_quality(payload)
-        decoded = self._transmit_exactly(Reader((1, *shape), payload[_QUALITY_BYTES:]), qualities)
-        return self._picture(decoded, qualities, (1, *shape))[0]
+        qualities, reader = self._read_quality(payload), Reader((1, *shape), payload[_QUALITY_BYTES:])
+        decoded = self._transmit_exactly(reader, qualities)
+        decoded |= self._transmit_hints(reader, decoded, qualities, None)
+        return self._picture(decoded, qualities, reader.shape)[0].nan_to_num_()
 
-    def _write(self, latents: dict[str, Tensor], qualities: Tensor, shape: tuple[int, ...]) -> bytes:
-        writer = Writer(shape, latents)
-        self._transmit_exactly(writer, qualities)
+    def _write(self, x: Tensor, latents: dict[str, Tensor], qualities: Tensor) -> bytes:
+        writer = Writer(x.shape, latents)
+        self._transmit_hints(writer, self._transmit_exactly(writer, qualities), qualities, x)
         return round(float(qualities) * _QUALITY_STEPS).to_bytes(_QUALITY_BYTES) + writer.finish()
+
+    def _transmit_hints(
+        self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
+    ) -> dict[str, Tensor]:
+        """Send what the encoder, which has `x`, can tell `synthesize` once the latents are decoded."""
+        return {}
 
     def _transmit_exactly(self, channel: Channel, qualities: Tensor) -> dict[str, Tensor]:
         def refuse(layer: nn.Module, _: Any) -> None:

@@ -9,6 +9,7 @@ from ratelab.learned.exact import ACTIVATION_BITS, is_exact, snap
 from ratelab.learned.exact_conv import COARSE, exact_conv
 
 _MAX_SIZE = 512
+_MAX_HIDDEN = 8
 
 
 class Conv(nn.Conv2d):
@@ -31,7 +32,8 @@ class Conv(nn.Conv2d):
 class GatedBlock(nn.Module):
     """x + conv1×1(a · relu6(b)), where a and b come from a 3×3 convolution. It starts as the identity.
 
-    The gate is ReGLU (Shazeer 2020), bounded so that a stack of blocks cannot grow quadratically.
+    The gate is ReGLU (Shazeer 2020), with its product clamped: otherwise each block of a stack can multiply
+    an unusual input, until training diverges.
     """
 
     def __init__(self, channels: int, hidden: int):
@@ -43,15 +45,14 @@ class GatedBlock(nn.Module):
         if is_exact():
             return self.project(exact_conv(self.expand, x, COARSE, _exact_gate)).add_(x)
         value, gate = self.expand(x).chunk(2, dim=1)
-        return x + self.project(value * functional.relu6(gate))
+        return x + self.project(functional.hardtanh(value * functional.relu6(gate), -_MAX_HIDDEN, _MAX_HIDDEN))
 
 
 def _exact_gate(expanded: Tensor) -> Tensor:
     """The gate has eight binary places, so that its product with the value still fits float64."""
     value, gate = expanded.chunk(2, dim=1)
-    return value.double().mul_(
-        gate.mul(2.0 ** (8 - ACTIVATION_BITS)).round_().clamp_(0, 6 << 8).mul_(2.0**-8)
-    )
+    gate = gate.mul(2.0 ** (8 - ACTIVATION_BITS)).round_().clamp_(0, 6 << 8).mul_(2.0**-8)
+    return value.double().mul_(gate).clamp_(-_MAX_HIDDEN << ACTIVATION_BITS, _MAX_HIDDEN << ACTIVATION_BITS)
 
 
 class Gdn(nn.Module):

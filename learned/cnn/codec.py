@@ -32,7 +32,7 @@ class Cnn(WaveletCnn):
     """
 
     name = "cnn"
-    recipe: ClassVar[dict[str, Any]] = {"lr": 6e-3, "batch_size": 4}
+    recipe: ClassVar[dict[str, Any]] = {"lr": 5e-3, "batch_size": 4}
 
     def __init__(
         self,
@@ -121,7 +121,7 @@ class Cnn(WaveletCnn):
             )
             for name, shift in shifts.items():
                 latents[name] += shift
-            payload = self._write(latents, qualities, batch.shape)
+            payload = self._write(batch, latents, qualities)
             return bytes([payload[0] | orientation << _ORIENTATION_SHIFT]) + payload[1:]
 
         return encode

@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ratelab.learned.base import LearnedCodec
-from ratelab.learned.cnn import pyramid
+from ratelab.learned.cnn import pyramid, strength
 from ratelab.learned.cnn.context import ContextModel, settings
 from ratelab.learned.cnn.low_band import LowBandModel
 from ratelab.learned.cnn.networks import Decoder, Encoder
 from ratelab.learned.cnn.pyramid import Size, halved
-from ratelab.learned.entropy.channel import Channel, Estimator
+from ratelab.learned.entropy.channel import Channel, Estimator, Stream
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, Codebook
 from ratelab.learned.exact import is_exact, portable_exp, snap
 from ratelab.learned.layers import pad_to_multiple
@@ -74,11 +74,29 @@ class WaveletCnn(LearnedCodec):
         return whole
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
+        picture, residual = self._picture_and_residual(decoded, size)
+        if "strength" in decoded:
+            residual = strength.apply(residual, decoded["strength"])
+        picture = picture + residual
+        del residual  # on a large image, each of these is hundreds of megabytes
+        return _to_rgb(picture, quality)
+
+    def _transmit_hints(
+        self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
+    ) -> dict[str, Tensor]:
+        symbols = None
+        if x is not None:
+            quality, decoded = self._own(quality), {name: self._own(value) for name, value in decoded.items()}
+            layers = self._picture_and_residual(decoded, (x.shape[2], x.shape[3]))
+            weight = self.distortion_weight(quality)
+            symbols = strength.choose(self._own(x), *layers, lambda part: _to_rgb(part, quality), weight)
+        return {"strength": strength.transmit(stream, symbols)}
+
+    def _picture_and_residual(self, decoded: dict[str, Tensor], size: Size) -> tuple[Tensor, Tensor]:
         picture = decoded["low"]
         for level in range(pyramid.level_count(size), 0, -1):
             picture = pyramid.merge_level(picture, decoded[f"level{level}"], halved(size, level - 1))
-        picture = self.decoder(picture, decoded["level1"], decoded["state"])
-        return pyramid.from_opponent(picture) * (_step(quality) / 255).view(-1, 1, 1, 1) + 0.5
+        return picture, self.decoder(picture, decoded["level1"], decoded["state"])
 
     def _transmit_tile(
         self, channel: Channel, codebook: Codebook, quality: Tensor, levels: int, corner: Size, size: Size
@@ -115,6 +133,10 @@ def _step(quality: Tensor) -> Tensor:
     """The quantizer's step in 8-bit levels: 87 at quality 10, and 6.5 at 90."""
     exponent = 4.79 - 0.0324 * quality
     return snap(portable_exp(exponent)) if is_exact() else exponent.exp()
+
+
+def _to_rgb(picture: Tensor, quality: Tensor) -> Tensor:
+    return (pyramid.from_opponent(picture) * (_step(quality) / 255).view(-1, 1, 1, 1)).add_(0.5)
 
 
 def _colour(low: Tensor, level: int, quality: Tensor) -> Tensor:

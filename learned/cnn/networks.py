@@ -49,7 +49,7 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
-    """Adds a residual to the inverse wavelet's picture, working at a quarter of its resolution."""
+    """Finds a residual for the inverse wavelet's picture, working at a quarter of its resolution."""
 
     def __init__(self, width: int, blocks: int, state_width: int):
         super().__init__()
@@ -62,16 +62,18 @@ class Decoder(nn.Module):
 
     def forward(self, picture: Tensor, details: Tensor, state: Tensor) -> Tensor:
         folded = functional.pixel_unshuffle(pad_to_multiple(picture, 4), 4)
-        restored = functional.pixel_shuffle(_in_tiles(self._restore, [folded, details, state], self.reach), 4)
-        return restored[..., : picture.shape[2], : picture.shape[3]]
+        residual = functional.pixel_shuffle(
+            _in_tiles(self._residual, [folded, details, state], self.reach), 4
+        )
+        return residual[..., : picture.shape[2], : picture.shape[3]]
 
-    def _restore(self, folded: Tensor, details: Tensor, state: Tensor) -> Tensor:
+    def _residual(self, folded: Tensor, details: Tensor, state: Tensor) -> Tensor:
         colours = folded.unflatten(1, (3, 16))
         local_mean = functional.avg_pool2d(colours.mean(2), 3, 1, 1, count_include_pad=False)
         contrast = signed_log(3 * (colours - local_mean[:, :, None])).flatten(1, 2)
         features = self.from_picture(contrast.contiguous(memory_format=torch.channels_last))
         features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state))
-        return folded + 0.125 * self.body(features)
+        return 0.125 * self.body(features)
 
 
 def _in_tiles(network: Callable[..., Tensor], inputs: list[Tensor], reach: int) -> Tensor:

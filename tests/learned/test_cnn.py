@@ -61,6 +61,14 @@ def test_lossless_is_exact_on_any_content(cnn, name):
         assert torch.equal(ratelab.decode(cnn.encode(x, lossless=True)), x)
 
 
+def test_a_harmful_decoder_network_is_turned_off(cnn, photo):
+    harmful = Cnn()
+    torch.nn.init.constant_(harmful.decoder.body[-1].bias, 20)
+    expected = psnr(photo, cnn.decode(cnn.encode(photo, quality=60)))
+    assert psnr(photo, harmful.estimate(photo[None], 60).x_hat[0].detach()) < expected - 10
+    assert psnr(photo, harmful.decode(harmful.encode(photo, quality=60))) > expected - 1
+
+
 def test_lossless_is_smaller_than_openjpeg(cnn, photo):
     reference = io.BytesIO()
     to_pillow(photo).save(reference, "JPEG2000", mct=1, no_jp2=True)

@@ -108,5 +108,4 @@ def test_float32_is_used_only_where_it_changes_nothing(size, monkeypatch):
         fast = block(x)
         monkeypatch.setattr(exact_conv, "_float32_products_are_exact", lambda: False)
         assert torch.equal(fast, block(x))
-    if size < 1000:  # past that, the exact block clamps its hidden values
-        assert (fast - block(x)).std() < 0.01 * fast.std()
+    assert (fast - block(x)).abs().median() < 0.01 * fast.abs().median()
