@@ -33,7 +33,7 @@ def to_planes(x: Tensor) -> Tensor:
 
 
 def from_planes(planes: Tensor) -> Tensor:
-    return (_mix(_colour_matrix(planes).T, planes) + _LEVEL_SHIFT) / 255
+    return _mix(_colour_matrix(planes).T / 255, planes).add_(_LEVEL_SHIFT / 255)
 
 
 def geometric_scale(quality: Tensor, at_10: float, at_90: float) -> Tensor:

@@ -22,7 +22,7 @@ from ratelab.errors import RatelabError, check_choice
 Coding = Literal["threshold", "largest", "matrix", "zonal"]
 
 # The step at qualities 10 and 90, in 8-bit levels, set so that each rule spans the same range of PSNR.
-_STEPS = {"threshold": (120, 8.5), "largest": (105, 6.5), "matrix": (110, 3), "zonal": (12, 0.8)}
+_STEPS = {"threshold": (120, 8.5), "largest": (105, 6.5), "matrix": (120, 3), "zonal": (12, 0.8)}
 _SHARE_KEPT = (0.08, 0.65)  # of a block's coefficients, by `largest`
 _THRESHOLD = 0.65  # in steps; a little over the ½ of plain rounding saves more rate than it costs
 _ROTATION_UNIT = 256

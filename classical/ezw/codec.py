@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import get_args
 
 import torch
@@ -16,7 +17,7 @@ from ratelab.classical.quantizers import dead_zone
 from ratelab.classical.textbook import estimate_bits, from_planes, geometric_scale, to_planes
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
-from ratelab.pixels import ImageLike, as_image, to_uint8
+from ratelab.pixels import ImageLike, as_image
 
 _STEPS = (95, 6.3)  # the last threshold at qualities 10 and 90, in 8-bit levels
 _FINEST_STEP = 0.125  # where a stream with bytes to spare ends: rounding to 8 bits then hides the error
@@ -70,8 +71,8 @@ class Ezw(container.RlbCodec):
         shape, header, stream = self._open(data, partial)
         with self.evaluating():
             bands = Zerotrees(shape, header.levels).decode(stream, header.plane_count)
-            x = _synthesize(bands, header.wavelet, header.step)
-            return to_uint8(x.nan_to_num_()).float().div_(255)
+            x = _synthesize(bands, header.wavelet, header.step).nan_to_num_()
+            return x.mul_(255).round_().clamp_(0, 255).div_(255)
 
     def passes(self, data: bytes, *, partial: bool | None = None) -> list[EzwPass]:
         """The symbols that a file holds, threshold by threshold. Sizes are lengths of the file's prefixes."""
@@ -120,10 +121,14 @@ def _analyze(x: Tensor, wavelet: str | Wavelet, levels: int, step: Tensor | floa
     return [band * gain / step for band, gain in zip(bands, _gains(wavelet, levels), strict=True)]
 
 
-def _synthesize(bands: list[Tensor], wavelet: str | Wavelet, step: Tensor | float) -> Tensor:
+def _synthesize(bands: Sequence[Tensor], wavelet: str | Wavelet, step: Tensor | float) -> Tensor:
     gains = _gains(wavelet, len(bands) // 3)
-    pyramid = Pyramid.from_bands([band * (step / gain) for band, gain in zip(bands, gains, strict=True)])
-    return from_planes(idwt2(pyramid, wavelet))
+    scaled = [band * (step / gain) for band, gain in zip(bands, gains, strict=True)]
+    if len(scaled) > 4:
+        scaled = [idwt2(Pyramid.from_bands(scaled[:-3]), wavelet), *scaled[-3:]]
+    # The last level goes one plane at a time, to stay in the processor's cache.
+    by_plane = zip(*(band.unbind(-3) for band in scaled), strict=True)
+    return from_planes(torch.stack([idwt2(Pyramid.from_bands(own), wavelet) for own in by_plane], -3))
 
 
 def _gains(wavelet: str | Wavelet, levels: int) -> list[float]:
