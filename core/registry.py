@@ -24,6 +24,7 @@ _BUILT_IN = {
     "cnn": "ratelab.learned:Cnn",
     "factorized": "ratelab.learned:Factorized",
     "hyperprior": "ratelab.learned:Hyperprior",
+    "jpeg-lossless": "ratelab.classical.jpeg:JpegLossless",
     "ezw": "ratelab.classical.ezw:Ezw",
     "block": "ratelab.classical.block:Block",
     "compressai": "ratelab.learned.compressai_codec:CompressAi",

@@ -1,0 +1,57 @@
+"""The `jpeg-lossless` codec."""
+
+from typing import Literal
+
+import numpy as np
+from torch import Tensor
+
+from ratelab.classical.jpeg.codec import decode_file
+from ratelab.classical.jpeg.frame import Frame
+from ratelab.classical.jpeg.prediction import PREDICTORS, lossless_tokens
+from ratelab.classical.jpeg.progression import coded_bits
+from ratelab.classical.jpeg.writer import write_lossless_file
+from ratelab.codec import Codec
+from ratelab.errors import RatelabError, check_choice, warn
+
+_USUAL_DEPTHS_FIRST = (8, 16, *range(2, 8), *range(9, 16))
+
+
+class JpegLossless(Codec):
+    """Lossless JPEG (ITU-T T.81 annex H): prediction from three neighbours, then Huffman coding.
+
+    - `predictor`: one of table H.1, or `auto` for the one that gives the smallest file.
+    - `bits`: the depth of a sample, from 2 to 16. By default it is the depth that holds the image exactly.
+    """
+
+    name, extension = "jpeg-lossless", ".jpg"
+    differentiable, keeps_16_bits, always_lossless = False, True, True
+
+    def __init__(
+        self, *, predictor: Literal["auto", 1, 2, 3, 4, 5, 6, 7] = "auto", bits: int | None = None
+    ) -> None:
+        super().__init__()
+        check_choice("jpeg-lossless predictor", predictor, ["auto", *PREDICTORS])
+        if bits is not None and not (isinstance(bits, int) and 2 <= bits <= 16):
+            raise RatelabError(f"jpeg-lossless bits must be a whole number from 2 to 16, not {bits!r}")
+        self.predictors = PREDICTORS if predictor == "auto" else [int(predictor)]
+        self.bits = bits
+
+    def compress_lossless(self, x: Tensor) -> bytes:
+        bits = self.bits or next((depth for depth in _USUAL_DEPTHS_FIRST if _holds(depth, x)), 8)
+        if self.bits and not _holds(bits, x):
+            warn(f"for {self.name} the image was rounded to {bits} bits")
+        channels, height, width = x.shape
+        frame = Frame((height, width), ((1, 1),) * channels, "grey" if channels == 1 else "rgb", bits)
+        planes = x.mul(2**bits - 1).round_().numpy().astype(np.uint16, order="C")
+        predictor = min(self.predictors, key=lambda p: coded_bits(lossless_tokens(planes, p, bits)))
+        return write_lossless_file(frame, predictor, lossless_tokens(planes, predictor, bits))
+
+    def decode(self, data: bytes) -> Tensor:
+        return decode_file(data)
+
+
+def _holds(bits: int, x: Tensor) -> bool:
+    """Whether every sample is a level of this depth, as nearly as float32 can say."""
+    peak = 2**bits - 1
+    levels = (strip * peak for strip in x.split(64, dim=-2))
+    return all(float((strip - strip.round()).abs_().max()) < 3e-7 * peak for strip in levels)
