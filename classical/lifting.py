@@ -254,7 +254,14 @@ def _merge(low: Tensor, high: Tensor, wavelet: Wavelet, dim: int, integer: bool,
 
 
 def _lift(
-    low: Tensor, high: Tensor, step: LiftingStep, sign: int, mirror: bool, dim: int, integer: bool, parity: int
+    low: Tensor,
+    high: Tensor,
+    step: LiftingStep,
+    sign: int,
+    mirror: bool,
+    dim: int,
+    integer: bool,
+    parity: int,
 ) -> tuple[Tensor, Tensor]:
     """Do one step (sign 1), or undo it (sign −1)."""
     predict, count = step.kind == "predict", len(step.taps)

@@ -24,7 +24,9 @@ PLANES, STYLE, ROI_SHIFT, REVERSIBLE = range(4)  # the columns of the table of b
 MAX_PLANES = 61
 
 
-def decode_blocks(layout: Layout, packets: Packets, bands: np.ndarray, steps: np.ndarray, out: np.ndarray) -> bool:
+def decode_blocks(
+    layout: Layout, packets: Packets, bands: np.ndarray, steps: np.ndarray, out: np.ndarray
+) -> bool:
     """Fill `out`, which starts as zeros, with a tile's coefficients. False if a block is damaged."""
     coded = np.flatnonzero((packets.blocks[:, FIRST_PIECE] > 0) & (layout.blocks[:, WIDTH] > 0))
     tables = layout.blocks, packets.blocks, packets.pieces, packets.data, bands, steps
@@ -133,7 +135,9 @@ def _cleanup_pass(
                 place = trailing_zeros(todo)
                 todo &= todo - 1
                 if not bit:  # the sample that ends a run is known to be significant
-                    coder, bit = mq.decode(coder, data, states, cx.zero_context(word, place, orientation), raw)
+                    coder, bit = mq.decode(
+                        coder, data, states, cx.zero_context(word, place, orientation), raw
+                    )
                 if bit:
                     context, flip = cx.sign_context(word, place)
                     coder, negative = mq.decode(coder, data, states, context, raw)
@@ -217,7 +221,9 @@ def _decode(
                     cx.reset(states)
                 plane = planes - 1 - (number + 2) // 3
                 if number % 3 == cx.SIGNIFICANCE_PASS:
-                    coder = _significance_pass(coder, segment, states, words, values, block, plane, causal, raw)
+                    coder = _significance_pass(
+                        coder, segment, states, words, values, block, plane, causal, raw
+                    )
                 elif number % 3 == cx.REFINEMENT_PASS:
                     coder = _refinement_pass(coder, segment, states, words, values, block, plane, raw)
                 else:

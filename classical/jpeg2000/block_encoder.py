@@ -49,7 +49,9 @@ def encode_blocks(
         source = blocks, indices, coefficients, steps, middle
         samples = np.empty(cx.MAX_SAMPLES, np.int32), np.empty(cx.MAX_SAMPLES, np.float32)
         scratch = *samples, np.empty((columns, 4), np.int64), *cx.new_state()
-        return _encode(np.arange(first, count, threads), edges[first], edges[first + 1], *source, *coded, *scratch)
+        return _encode(
+            np.arange(first, count, threads), edges[first], edges[first + 1], *source, *coded, *scratch
+        )
 
     if not all(in_threads(work, range(threads), threads)):
         raise MemoryError("a code-block outgrew twice its uncoded size")
@@ -58,7 +60,12 @@ def encode_blocks(
 
 @helper
 def _load(
-    block: np.ndarray, indices: np.ndarray, coefficients: np.ndarray, step: float, signed: np.ndarray, exact: np.ndarray
+    block: np.ndarray,
+    indices: np.ndarray,
+    coefficients: np.ndarray,
+    step: float,
+    signed: np.ndarray,
+    exact: np.ndarray,
 ) -> int:
     """Copy a block in scan order, each index as twice its size plus its sign. Returns its bit-planes."""
     width, height, union = block[WIDTH], block[HEIGHT], 0
@@ -201,7 +208,9 @@ def _encode(
                 coder, gain = _refinement_pass(coder, out, states, words, signed, exact, block, plane, middle)
             else:
                 last = number % 3 == cx.CLEANUP_PASS
-                coder, gain = _finding_pass(coder, out, states, words, signed, exact, block, plane, middle, last)
+                coder, gain = _finding_pass(
+                    coder, out, states, words, signed, exact, block, plane, middle, last
+                )
             gains[index, number + 1] = gains[index, number] + gain
             marks[number, 0], marks[number, 1], marks[number, 2], marks[number, 3] = mq.mark(coder, out)
         position = cut = mq.flush(coder, out)

@@ -63,7 +63,9 @@ class Jpeg2000(Codec):
             check_count("depth", depth, 1, 16)
         self.effort, self.depth, self.rounding = effort, depth, rounding
         self.extension = f".{container}"  # type: ignore[misc]
-        self._format = Format(int(levels), int(block_size), tile_size, layers, progression, container == "jp2")
+        self._format = Format(
+            int(levels), int(block_size), tile_size, layers, progression, container == "jp2"
+        )
         self.log_steps = nn.Parameter(torch.zeros(3, 3 * levels + 1), requires_grad=learnable)
 
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
@@ -72,7 +74,9 @@ class Jpeg2000(Codec):
             return self._estimate(x, qualities)
         with torch.no_grad():
             images = x.float().cpu().clamp(0, 1)
-            files = [self.encode(image, quality=q) for image, q in zip(images, qualities.tolist(), strict=True)]
+            files = [
+                self.encode(image, quality=q) for image, q in zip(images, qualities.tolist(), strict=True)
+            ]
             x_hat = torch.stack([self.decode(file) for file in files]).to(x)
             bpp = qualities.new_tensor([8 * len(file) / x[0, 0].numel() for file in files])
         if torch.is_grad_enabled() and any(t.requires_grad for t in (x, qualities, self.log_steps)):
@@ -88,13 +92,17 @@ class Jpeg2000(Codec):
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
         budget = math.floor(min(bpp, 1e6) * x[0].numel() / 8)
-        return encode_within(self._encoder(x, reversible=False), self._file_scales(len(x)), budget, self.effort)
+        return encode_within(
+            self._encoder(x, reversible=False), self._file_scales(len(x)), budget, self.effort
+        )
 
     def compress_lossless(self, x: Tensor) -> bytes:
         draft = self._encoder(x, reversible=True).code_exactly()
         return draft.write(draft.passes)
 
-    def decode(self, data: bytes, *, reduce: int = 0, layers: int | None = None, partial: bool = False) -> Tensor:
+    def decode(
+        self, data: bytes, *, reduce: int = 0, layers: int | None = None, partial: bool = False
+    ) -> Tensor:
         """Decode any Part 1 file. The keywords are those of `decode_components`."""
         return decode_picture(data, reduce, layers, partial)
 

@@ -103,7 +103,9 @@ def refinement_context(word: int, place: int) -> int:
 
 
 @inlined
-def make_significant(words: np.ndarray, index: int, pitch: int, place: int, negative: int, causal: bool) -> int:
+def make_significant(
+    words: np.ndarray, index: int, pitch: int, place: int, negative: int, causal: bool
+) -> int:
     """Tell the neighbouring columns, and return the bits to set in the sample's own word."""
     bits = 1 | negative << SIGNS
     words[at(index - 1)] |= bits << (place + 1)

@@ -26,7 +26,7 @@ class Decoder:
         self.components = stream.size.components
         # Float32 is exact up to 2^24, which leaves 16-bit samples room for the gain of the transforms.
         self.dtype = np.float32 if max(c.depth for c in self.components) <= 16 else np.float64
-        # A few bytes can promise any amount of work. Real files spend a byte or more on every packet, so these
+        # A few bytes can promise any amount of work. Real files spend a byte or more on a packet, so these
         # allowances, which grow with the file, are far above what they need.
         self.packets_left = (1 << 20) + 8 * stream.length
         self.block_visits_left = (1 << 25) + 1024 * stream.length
@@ -92,7 +92,9 @@ class Decoder:
         count = len(self.components)
         return [tile.get(c) or tile.get(None) or main.get(c) or main[None] for c in range(count)]
 
-    def _band_tables(self, layout: Layout, tile: Tile, codings: list[Coding]) -> tuple[np.ndarray, np.ndarray]:
+    def _band_tables(
+        self, layout: Layout, tile: Tile, codings: list[Coding]
+    ) -> tuple[np.ndarray, np.ndarray]:
         quantizations = self._for_each_component(tile.header.quantization, self.stream.header.quantization)
         shifts = self.stream.header.roi_shifts | tile.header.roi_shifts
         rows, steps = [], []

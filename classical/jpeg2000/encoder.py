@@ -26,9 +26,9 @@ _COLOUR_WEIGHTS = {False: np.square(color.TO_RGB).sum(0), True: np.array([3, 11 
 # With `thorough`, every block is coded with each of these, and a byte is worth this many squared steps.
 _ZONES = (
     DeadZone(),
-    DeadZone(alone=1.1, crowded=0.8),
-    DeadZone(alone=1.6, crowded=0.9, saturation=8, bias=0.1),
-    DeadZone(alone=1.3, crowded=1.0, saturation=12, bias=0.1),
+    DeadZone(alone=1.4, crowded=0.8),
+    DeadZone(alone=1.9, crowded=0.9),
+    DeadZone(crowded=0.97, saturation=20),
 )
 _BYTE_COST = 1.6
 
@@ -108,7 +108,9 @@ class Encoder:
     def _code(self, steps: np.ndarray, zone: DeadZone) -> CodedBlocks:
         def work(first: int) -> None:
             share = slice(first, None, self.threads)
-            quantize(self.coefficients, self.bands[share].copy(), self.by_band(steps)[share], zone, self.indices)
+            quantize(
+                self.coefficients, self.bands[share].copy(), self.by_band(steps)[share], zone, self.indices
+            )
 
         in_threads(work, range(min(self.threads, len(self.bands))), self.threads)
         return encode_blocks(self.blocks, self.indices, self.coefficients, self.by_block(steps), False)
@@ -136,7 +138,9 @@ class Draft:
         self.zero_planes = guard_bits + exponents - 1 - coded.planes
         style = p.NO_QUANTIZATION if encoder.reversible else p.EXPOUNDED
         quantizations = [p.Quantization(style, guard_bits, row) for row in fields]
-        self.header = marker_writer.main_header(encoder.size, encoder.organization, encoder.coding, quantizations)
+        self.header = marker_writer.main_header(
+            encoder.size, encoder.organization, encoder.coding, quantizations
+        )
 
     @cached_property
     def weights(self) -> np.ndarray:

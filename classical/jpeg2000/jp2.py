@@ -29,7 +29,9 @@ def wrap(codestream: bytes, size: Size) -> bytes:
     """A JP2 file of a grey or sRGB image, whose second or fourth component is alpha."""
     count = len(size.components)
     colours = 3 if count >= 3 else 1
-    header = _box(b"ihdr", struct.pack(">IIH4B", *size.image.shape, count, size.components[0].depth - 1, 7, 0, 0))
+    header = _box(
+        b"ihdr", struct.pack(">IIH4B", *size.image.shape, count, size.components[0].depth - 1, 7, 0, 0)
+    )
     header += _box(b"colr", struct.pack(">3BI", 1, 0, 0, SRGB if colours == 3 else GREY))
     if count > colours:
         channels = [*((index, COLOUR, index + 1) for index in range(colours)), (colours, OPACITY, 0)]
@@ -61,7 +63,9 @@ def channels(
     found = list(zip(planes, components, strict=True))
     if description.palette:
         mapping = description.mapping or [(0, 1, column) for column in range(len(description.palette))]
-        if any(c >= len(planes) or (used and column >= len(description.palette)) for c, used, column in mapping):
+        if any(
+            c >= len(planes) or (used and column >= len(description.palette)) for c, used, column in mapping
+        ):
             raise damaged("the component mapping names a component or a palette column that is not there")
         check_limit("pixels", sum(planes[c].size for c, _, _ in mapping) // 4)
         found = []
@@ -96,7 +100,9 @@ def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def _describe(description: Description, kind: bytes, body: bytes) -> None:
-    if kind == b"colr" and description.colour_space is None and not description.has_profile:  # the first counts
+    if (
+        kind == b"colr" and description.colour_space is None and not description.has_profile
+    ):  # the first counts
         method, _, _, space = struct.unpack_from(">3BI", body)
         description.colour_space, description.has_profile = space if method == 1 else None, method in (2, 3)
     elif kind == b"pclr":
@@ -113,7 +119,12 @@ def _palette(body: bytes) -> list[tuple[Component, np.ndarray]]:
     entries, count = struct.unpack_from(">HB", body)
     formats = [Component((bits & 0x7F) + 1, bits > 0x7F) for bits in struct.unpack_from(f"{count}B", body, 3)]
     widths = [(entry.depth + 7) // 8 for entry in formats]
-    if not entries or not count or max(e.depth for e in formats) > 31 or len(body) < 3 + count + entries * sum(widths):
+    if (
+        not entries
+        or not count
+        or max(e.depth for e in formats) > 31
+        or len(body) < 3 + count + entries * sum(widths)
+    ):
         raise damaged("the palette is empty, too deep or cut short")
     table = np.frombuffer(body, np.uint8, entries * sum(widths), 3 + count).reshape(entries, -1)
     palette = []

@@ -1,7 +1,7 @@
 """JPEG 2000 as differentiable PyTorch operations, with an estimate of its rate.
 
-    x ─ ICT ─ 9/7 ─ ÷ steps ─ dead zone ─┬─ × steps ─ 9/7⁻¹ ─ ICT⁻¹ ─ x_hat
-                                         └─ context model ─ bpp
+x ─ ICT ─ 9/7 ─ ÷ steps ─ dead zone ─┬─ × steps ─ 9/7⁻¹ ─ ICT⁻¹ ─ x_hat
+                                     └─ context model ─ bpp
 """
 
 import math
@@ -15,8 +15,8 @@ from ratelab.classical.lifting import Pyramid, dwt2, idwt2
 from ratelab.classical.rounding import Rounding
 
 # Fitted to the sizes of real files of the CID22 validation images.
-_LOCAL, _GLOBAL, _FLOOR, _EFFICIENCY = 0.8, 0.2, 1e-5, 1.0
-_BLOCK_HEADER_BITS = 24
+_LOCAL, _GLOBAL, _FLOOR, _EFFICIENCY = 0.835, 0.01, 1e-5, 1.058
+_BAND_HEADER_BITS = 9
 
 
 def simulate(
@@ -46,7 +46,9 @@ def with_value(x: Tensor, value: Tensor) -> Tensor:
     return value + (x - x.detach())
 
 
-def _simulate_tile(tile: Tensor, steps: Tensor, origin: tuple[int, int], rounding: Rounding) -> tuple[Tensor, Tensor]:
+def _simulate_tile(
+    tile: Tensor, steps: Tensor, origin: tuple[int, int], rounding: Rounding
+) -> tuple[Tensor, Tensor]:
     pyramid = dwt2(tile, "9/7", levels=steps.shape[-1] // 3, origin=origin)
     decoded, bits = [], tile.new_zeros(len(tile))
     for band, step in zip(pyramid.bands(), steps[..., None, None].unbind(2), strict=True):
@@ -70,4 +72,4 @@ def _bits(sizes: Tensor, indices: Tensor) -> Tensor:
     mean = around(counts) * (_LOCAL / 12) + (_GLOBAL * overall + _FLOOR)
     nats = (counts + 1) * mean.log1p() - counts * mean.log()
     bits = _EFFICIENCY * (nats / math.log(2) + presence).sum((-2, -1))
-    return (bits + _BLOCK_HEADER_BITS * indices.amax((-2, -1)).clamp(max=1)).sum(1)
+    return (bits + _BAND_HEADER_BITS * indices.amax((-2, -1)).clamp(max=1)).sum(1)

@@ -79,7 +79,9 @@ class Layout:
         self.block_count = sum(band.across * band.down for band in self.bands)
         self.precinct_count = sum(resolution.across * resolution.down for resolution in self._resolutions)
 
-    def _add_resolution(self, index: int, component: Component, coding: Coding, number: int, kept: bool) -> None:
+    def _add_resolution(
+        self, index: int, component: Component, coding: Coding, number: int, kept: bool
+    ) -> None:
         dx, dy = component.dx << (coding.levels - number), component.dy << (coding.levels - number)
         area, (px, py) = self.tile.divided(dx, dy), coding.precinct_sizes[number]
         grid = (area.x0 >> px, area.y0 >> py, *_cells(area, px, py), dx << px, dy << py)

@@ -55,7 +55,9 @@ def _bits(data: np.ndarray, cursor: np.ndarray, count: int) -> int:
 
 
 @helper
-def _tag(data: np.ndarray, cursor: np.ndarray, tree: np.ndarray, group: np.ndarray, x: int, y: int, limit: int) -> int:
+def _tag(
+    data: np.ndarray, cursor: np.ndarray, tree: np.ndarray, group: np.ndarray, x: int, y: int, limit: int
+) -> int:
     """A leaf's value, or at least `limit` if it is not below that. Nodes hold (lower bound, is exact)."""
     bound = start = whole(0)
     for level in range(root_level(group), -1, -1):
@@ -82,7 +84,13 @@ def _pass_count(data: np.ndarray, cursor: np.ndarray) -> int:
 
 @helper
 def _read_lengths(
-    data: np.ndarray, cursor: np.ndarray, state: np.ndarray, block: int, style: int, pieces: np.ndarray, used: int
+    data: np.ndarray,
+    cursor: np.ndarray,
+    state: np.ndarray,
+    block: int,
+    style: int,
+    pieces: np.ndarray,
+    used: int,
 ) -> int:
     """Add a block's pieces in this packet (B.10.6, B.10.7). Returns the new count, or −1 on nonsense."""
     end = state[_PASSES_SEEN] + _pass_count(data, cursor)

@@ -41,7 +41,9 @@ def _put(out: np.ndarray, cursor: np.ndarray, value: int, count: int) -> None:
 
 
 @helper
-def _put_tag(out: np.ndarray, cursor: np.ndarray, tree: np.ndarray, group: np.ndarray, leaf: int, limit: int) -> None:
+def _put_tag(
+    out: np.ndarray, cursor: np.ndarray, tree: np.ndarray, group: np.ndarray, leaf: int, limit: int
+) -> None:
     """Tell a leaf's value, or that it is not below `limit`."""
     bound = start = whole(0)
     for level in range(root_level(group), -1, -1):

@@ -8,8 +8,10 @@ from ratelab.classical.jpeg2000.layout import Precincts
 from ratelab.classical.jpeg2000.parameters import MAX_LEVELS, PROGRESSIONS, Organization, Volume
 
 
-def packet_order(precincts: Precincts, organization: Organization, volumes: Sequence[Volume] = ()) -> np.ndarray:
-    """Rows of (precinct, layer). The standard's nested loops amount to sorting by the progression's letters."""
+def packet_order(
+    precincts: Precincts, organization: Organization, volumes: Sequence[Volume] = ()
+) -> np.ndarray:
+    """Rows of (precinct, layer). The standard's nested loops amount to a sort by a progression's name."""
     component, resolution, x, y = precincts
     everything = Volume(0, 0, organization.layers, MAX_LEVELS + 1, 1 << 16, organization.progression)
     sent = np.zeros(len(component), np.int64)

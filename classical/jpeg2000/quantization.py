@@ -27,11 +27,11 @@ _FINEST, _COARSEST = 2.0**-23, 1.999
 class DeadZone(NamedTuple):
     """All in steps. The defaults gave the best PSNR at equal rate on the CID22 validation images."""
 
-    alone: float = 1.3  # the least size that is kept among zeros
+    alone: float = 1.6  # the least size that is kept among zeros
     crowded: float = 0.85  # and among large neighbours
-    saturation: float = 6.0  # the activity from which `crowded` holds
+    saturation: float = 10.0  # the activity from which `crowded` holds
     cap: float = 2.0  # the most that a neighbour's squared size counts for
-    bias: float = 0.05  # how far the other thresholds move up
+    bias: float = 0.1  # how far the other thresholds move up
 
 
 def base_step(quality: Tensor) -> Tensor:
@@ -58,7 +58,9 @@ def header_fields(step: float, band: int, depth: int) -> tuple[int, int]:
     return depth + gain_bits(band) + 1 - power, round(fraction * 4096) - 2048
 
 
-def quantize(coefficients: np.ndarray, bands: np.ndarray, steps: np.ndarray, zone: DeadZone, out: np.ndarray) -> None:
+def quantize(
+    coefficients: np.ndarray, bands: np.ndarray, steps: np.ndarray, zone: DeadZone, out: np.ndarray
+) -> None:
     """`bands` has rows of (offset, stride, height, width) in the flat arrays."""
     energies = np.empty((3, bands[:, 3].max() + 2), np.float32)
     _quantize(coefficients, bands, (1 / steps).astype(np.float32), np.array(zone, np.float32), energies, out)
@@ -66,7 +68,12 @@ def quantize(coefficients: np.ndarray, bands: np.ndarray, steps: np.ndarray, zon
 
 @kernel
 def _quantize(
-    coefficients: np.ndarray, bands: np.ndarray, scales: np.ndarray, zone: np.ndarray, energies: np.ndarray, out: np.ndarray
+    coefficients: np.ndarray,
+    bands: np.ndarray,
+    scales: np.ndarray,
+    zone: np.ndarray,
+    energies: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     alone, crowded, saturation, cap, bias = zone[0], zone[1], zone[2], zone[3], zone[4]
     zero, one, two = np.float32(0), np.float32(1), np.float32(2)

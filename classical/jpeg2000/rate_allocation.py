@@ -77,9 +77,13 @@ def best_of(versions: Sequence[CodedBlocks], byte_cost: float) -> tuple[CodedBlo
     winners, blocks = profits.max(2).argmax(0), np.arange(lengths.shape[1])
     sizes = lengths[winners, blocks].max(1)
     starts = np.stack([v.starts for v in versions])[winners, blocks]
-    data = np.concatenate([versions[w].data[s : s + n] for w, s, n in zip(winners, starts, sizes, strict=True)])
+    data = np.concatenate(
+        [versions[w].data[s : s + n] for w, s, n in zip(winners, starts, sizes, strict=True)]
+    )
     planes = np.stack([v.planes for v in versions])[winners, blocks]
-    coded = CodedBlocks(data, np.cumsum(sizes) - sizes, planes, lengths[winners, blocks], gains[winners, blocks])
+    coded = CodedBlocks(
+        data, np.cumsum(sizes) - sizes, planes, lengths[winners, blocks], gains[winners, blocks]
+    )
     return coded, profits[winners, blocks].argmax(1)
 
 

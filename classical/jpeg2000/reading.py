@@ -47,7 +47,9 @@ def decode_picture(data: bytes, reduce: int, layers: int | None, partial: bool) 
     shape = (len(shown), *image.divided(*grid).shape)
     if any(plane.size == 0 for plane, _, _ in shown):
         raise RatelabError("a component of this JPEG 2000 file has no samples at this size")
-    if len(shown) == len(planes) and all(s[0] is p and p.shape == shape[1:] for s, p in zip(shown, planes, strict=True)):
+    if len(shown) == len(planes) and all(
+        s[0] is p and p.shape == shape[1:] for s, p in zip(shown, planes, strict=True)
+    ):
         samples = flat.reshape(shape)
     else:
         samples = np.empty(shape, np.float32)
@@ -88,7 +90,9 @@ def _colour_count(kinds: list[int | None], colour_space: int | None) -> int:
     return 3 if available >= 3 and colour_space != jp2.GREY else 1
 
 
-def _enlarged(plane: np.ndarray, component: Component, image: Area, grid: tuple[int, int], reduce: int) -> np.ndarray:
+def _enlarged(
+    plane: np.ndarray, component: Component, image: Area, grid: tuple[int, int], reduce: int
+) -> np.ndarray:
     """Repeat the samples of a subsampled component onto the picture's grid."""
     dx, dy = component.dx << reduce, component.dy << reduce
     own, full = image.divided(dx, dy), image.divided(*grid)

@@ -47,7 +47,9 @@ def transform_wavelet(plane: np.ndarray, area: Area, levels: int, reversible: bo
 
 
 @helper
-def _add(target: np.ndarray, a: np.ndarray, b: np.ndarray, count: int, tap: float, integer: bool, sign: int) -> None:
+def _add(
+    target: np.ndarray, a: np.ndarray, b: np.ndarray, count: int, tap: float, integer: bool, sign: int
+) -> None:
     direction, half = np.float32(sign), np.float32(0.5)
     if integer:
         for i in range(count):
@@ -58,7 +60,9 @@ def _add(target: np.ndarray, a: np.ndarray, b: np.ndarray, count: int, tap: floa
 
 
 @helper
-def _lift_row(low: np.ndarray, high: np.ndarray, parity: int, taps: np.ndarray, integer: bool, sign: int) -> None:
+def _lift_row(
+    low: np.ndarray, high: np.ndarray, parity: int, taps: np.ndarray, integer: bool, sign: int
+) -> None:
     for turn in range(len(taps)):
         step = turn if sign > 0 else len(taps) - 1 - turn
         target, source = (low, high) if step & 1 else (high, low)
@@ -80,7 +84,15 @@ def _lift_columns(rows: np.ndarray, parity: int, taps: np.ndarray, integer: bool
             y = front - turn
             if 0 <= y < height:
                 above, below = rows[abs(y - 1)], rows[y + 1 if y + 1 < height else y - 1]
-                _add(rows[y], above, below, width, taps[turn if sign > 0 else len(taps) - 1 - turn], integer, sign)
+                _add(
+                    rows[y],
+                    above,
+                    below,
+                    width,
+                    taps[turn if sign > 0 else len(taps) - 1 - turn],
+                    integer,
+                    sign,
+                )
 
 
 @helper
@@ -122,7 +134,7 @@ def _level(
     integer: bool,
     sign: int,
 ) -> None:
-    """One level of analysis (sign 1) or synthesis (−1), in the corner of `plane` that has the shape of `rows`."""
+    """One level of analysis (sign 1) or synthesis (−1), in the corner of `plane` shaped like `rows`."""
     height, width = rows.shape
     low_height, low_width = (height + 1 - y_parity) // 2, (width + 1 - x_parity) // 2
     one, lone = np.float32(1), np.float32(2 if sign > 0 else 0.5)  # a lone odd sample doubles (F.4.8.2)
