@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ratelab import classical
 from ratelab.classical.analysis.parts import Section, Table, luma, matrix, picture
-from ratelab.classical.textbook import LUMINANCE
+from ratelab.classical.jpeg import standard_tables
 
 _END_OF_BLOCK, _SIXTEEN_ZEROS = (0, 0), (15, 0)
 _MAX_CODE_LENGTH = 16
@@ -41,7 +41,7 @@ def ac_tokens(scan: list[int]) -> list[Token]:
 
 def one_block(x: Tensor) -> Section:
     plane = luma(x)
-    table = torch.tensor(LUMINANCE, dtype=torch.float32).reshape(8, 8)
+    table = standard_tables()[0]
     blocks = classical.to_blocks(plane)
     coefficients = classical.dct2(blocks - 128).flatten(0, 1)
     quantized = (coefficients / table).round().long()

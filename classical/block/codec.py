@@ -13,8 +13,9 @@ from ratelab.classical.block.payload import MAX_SIZE, MIN_SIZE, Quantized, Trans
 from ratelab.classical.block_transforms import BlockTransform, walsh_matrix
 from ratelab.classical.compaction import keep_largest
 from ratelab.classical.dct import dct_matrix
+from ratelab.classical.jpeg import standard_tables
 from ratelab.classical.quantizers import straight_through
-from ratelab.classical.textbook import LUMINANCE, estimate_bits, from_planes, geometric_scale, to_planes
+from ratelab.classical.textbook import estimate_bits, from_planes, geometric_scale, to_planes
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import NO_WEIGHTS, RlbCodec
 from ratelab.errors import RatelabError, check_choice
@@ -141,7 +142,7 @@ def _check_matrix(matrix: Tensor, size: int) -> None:
 def _steps(coded: Quantized, size: int) -> Tensor:
     if not isinstance(coded.matrix, str):
         return coded.step if coded.matrix is None else coded.step * coded.matrix
-    table = torch.tensor(LUMINANCE, dtype=torch.float32).reshape(1, 1, 8, 8)
+    table = standard_tables()[None, :1]
     resized = functional.interpolate(table / table[0, 0, 0, 0], size, mode="bilinear", align_corners=True)
     return coded.step * resized[0, 0].to(coded.step)
 

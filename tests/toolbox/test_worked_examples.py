@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from ratelab.classical import dct, dct2, dwt2, huffman_code, huffman_encode, mosaic
-from ratelab.classical.textbook import LUMINANCE
+from ratelab.classical.jpeg import standard_tables
 
 
 def table(text):
@@ -61,7 +61,7 @@ def test_a_jpeg_block():
          -2   5  -2   4  -2   2  -3   0""")
     coefficients = dct2(pixels - 128)
     assert torch.equal(coefficients.round(), rounded)
-    quantized = (coefficients / torch.tensor(LUMINANCE).reshape(8, 8)).round()
+    quantized = (coefficients / standard_tables()[0]).round()
     assert quantized[:4, :3].tolist() == [[32, 6, -1], [-1, 0, 0], [-1, 0, 1], [-1, 0, 0]]
     assert quantized.count_nonzero() == 7
 
