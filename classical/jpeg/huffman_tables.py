@@ -1,4 +1,4 @@
-"""Huffman tables as a DHT segment holds them: 16 counts of codewords by length, then the symbols (B.2.4.2)."""
+"""Huffman tables as a DHT segment holds them: 16 counts of words by length, then the symbols (B.2.4.2)."""
 
 from functools import lru_cache
 
@@ -42,7 +42,7 @@ STANDARD_TABLES = {
 
 
 def optimal_lengths(counts: np.ndarray) -> np.ndarray:
-    """Word lengths of at most 16 bits. A rarest, made-up symbol takes the forbidden word of all ones (K.2)."""
+    """Lengths of at most 16 bits. A rarest, made-up symbol takes the forbidden word of all ones (K.2)."""
     return huffman_lengths(np.append(counts, 0.5), max_length=16)[:-1]
 
 

@@ -1,0 +1,61 @@
+"""Learn JPEG quantization tables for a set of pictures, and measure the gain on real files of others.
+
+python examples/learn_jpeg_tables.py [FOLDER]
+"""
+
+import sys
+from statistics import fmean
+
+import skimage.data
+import torch
+
+import ratelab
+from ratelab.classical.jpeg import standard_tables
+from ratelab.eval.bjontegaard import bd_rate
+from ratelab.eval.curves import Curve
+from ratelab.files import find_images
+from ratelab.pixels import as_image, psnr
+
+STEPS, CROP = 100, 96
+DISTORTION_WEIGHT = 0.02  # bits a pixel for one unit of squared error, in 8-bit levels
+
+
+def random_crop(x):
+    top, left = (int(torch.randint(side - CROP + 1, ())) for side in x.shape[1:])
+    return x[:, top : top + CROP, left : left + CROP]
+
+
+def learn_tables(images):
+    log_tables = standard_tables().log().requires_grad_()  # steps matter by their ratios
+    optimizer = torch.optim.Adam([log_tables], lr=0.04)
+    for _ in range(STEPS):
+        x = torch.stack([random_crop(images[index]) for index in torch.randint(len(images), (4,))])
+        out = ratelab.get_codec("jpeg", tables=log_tables.exp()).train()(x, quality=50)
+        loss = out.bpp.mean() + DISTORTION_WEIGHT * (255 * (out.x_hat - x)).square().mean()
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+    return log_tables.detach().exp()
+
+
+def measure(name, codec, images):
+    results = {"bpp": [], "psnr-rgb": []}
+    for quality in (15, 30, 50, 70, 85):
+        files = [(x, codec.encode(x, quality=quality)) for x in images]
+        results["bpp"].append(fmean(8 * len(data) / x[0].numel() for x, data in files))
+        results["psnr-rgb"].append(fmean(psnr(x, ratelab.decode(data)) for x, data in files))
+    return Curve(name, results)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    samples = (as_image(getattr(skimage.data, name)()) for name in ("astronaut", "chelsea", "coffee"))
+    found = map(ratelab.read_image, find_images(sys.argv[1:])) if sys.argv[1:] else samples
+    photos = [x for x in found if len(x) == 3 and min(x.shape[1:]) >= CROP]
+    if len(photos) < 2:
+        sys.exit(f"error: this needs two RGB pictures of at least {CROP}×{CROP}")
+    tables, held_out = learn_tables(photos[::2]), photos[1::2]
+    standard = measure("standard", ratelab.get_codec("jpeg"), held_out)
+    learned = measure("learned", ratelab.get_codec("jpeg", tables=tables), held_out)
+    print(tables.round().int())
+    print(f"BD-rate against the standard tables, on held-out pictures: {bd_rate(standard, learned):+.1f}%")
