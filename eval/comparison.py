@@ -15,6 +15,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, TimeElapsedColumn, Time
 from rich.progress import Progress as ProgressBar
 
 from ratelab.codec import Codec
+from ratelab.container import RlbCodec
 from ratelab.errors import RatelabError, check_choice
 from ratelab.eval.averaging import average_results
 from ratelab.eval.bjontegaard import Method, Range, check_range
@@ -85,8 +86,8 @@ def compare(
     lossy = [entrant.name for entrant in entrants if entrant.sweep.kind != "lossless"]
     anchor_name = choose_anchor(anchor, lossy, curve_files)
     others = {curve.name: curve for _, curve in curve_files}
-    anchor_psnr = others[anchor_name].points()[1] if anchor_name in others else []
-    anchor_reach = (min(anchor_psnr), max(anchor_psnr)) if len(anchor_psnr) else None
+    anchor_psnr: list[float] = others[anchor_name].points()[1].tolist() if anchor_name in others else []
+    anchor_reach = (min(anchor_psnr), max(anchor_psnr)) if anchor_psnr else None
 
     def windows(harness: Harness) -> dict[str, Range]:
         if range is not None:
@@ -176,7 +177,7 @@ def _record(entrant: Entrant, digest: str, harness: Harness) -> CodecRecord:
     codec = entrant.codec
     settings = getattr(codec, "settings", None) if hasattr(codec, "library_version") else None
     plain = {key: value for key, value in codec.options.items() if isinstance(value, str | int | float)}
-    weights = codec.weights_hash().hex() if hasattr(codec, "weights_hash") and codec.state_dict() else ""
+    weights = codec.weights_hash().hex() if isinstance(codec, RlbCodec) and codec.state_dict() else ""
     shown = (settings or plain) | ({"weights": weights} if weights else {})
     swept: list[Setting] = sorted(harness.rows[entrant.name])
     return CodecRecord(

@@ -35,7 +35,7 @@ def versions() -> dict[str, str]:
 
 def library_version(codec: Codec) -> str:
     """The version of the library or program behind a codec. Any codec may define such a method."""
-    return str(codec.library_version()) if hasattr(codec, "library_version") else ""
+    return str(getattr(codec, "library_version", str)())
 
 
 def installation(codec: Codec) -> str:

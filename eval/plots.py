@@ -3,7 +3,7 @@
 import io
 import itertools
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -125,14 +125,15 @@ def _rate_distortion(comparison: "Comparison", metric: str) -> Figure | None:
     axes.set_title(
         f"{comparison._image_count()}; BD-rate against {_short(str(comparison.anchor))}", loc="left"
     )
-    for published, title, place in ((False, "Measured from files", "upper"), (True, "Published", "lower")):
+    places: dict[bool, Any] = {False: "outside right upper", True: "outside right lower"}
+    for published, title in ((False, "Measured from files"), (True, "Published")):
         if legends[published]:
             handles, labels = zip(*legends[published], strict=True)
             legend = figure.legend(
                 handles,
                 [""] * len(labels),
                 title=title,
-                loc=f"outside right {place}",
+                loc=places[published],
                 frameon=False,
                 alignment="left",
                 handlelength=3.2,

@@ -87,7 +87,7 @@ def _per_image(comparison: "Comparison") -> dict[str, Any] | None:
         for row, (rates, values) in enumerate(zip(table["bpp"][rows], table["psnr-rgb"][rows], strict=True)):
             order = rates.argsort()
             psnr[row, column] = np.interp(np.log(bpp), np.log(rates[order]), values[order], np.nan, np.nan)
-    modes = [
+    modes: list[dict[str, Any]] = [
         {"label": f"BD-rate against {anchor} (%)", "codecs": others, "values": deltas[rows], "signed": True},
         {
             "label": f"PSNR at {bpp:g} bpp, interpolated (dB)",
