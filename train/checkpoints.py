@@ -22,7 +22,7 @@ def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
     def describe(value: Any) -> Any:
         if isinstance(value, Tensor):
             # The memory layout decides the order of sums, so an exact resume needs it back.
-            axes = sorted(range(value.ndim), key=lambda axis: -value.stride(axis))
+            axes = sorted(range(value.ndim), key=value.stride().__getitem__, reverse=True)
             key = str(len(tensors))
             tensors[key] = value.detach().cpu().permute(axes).clone(memory_format=torch.contiguous_format)
             return {"tensor": key, "axes": axes}
