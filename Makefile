@@ -1,11 +1,12 @@
 PYTHON ?= python3
+EXTRAS ?= dev
 BIN := .venv/bin
 
 # The folders install under one name. A strict editable install lets mypy and editors see that, but it links
 # each file, so it is made again whenever the list of files changes.
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 SOURCES := $(shell find core classical learned train eval cli -type f -not -path '*/__pycache__/*' | sort)
-STAMP := .venv/installed-$(firstword $(shell (echo $(SOURCES); cat pyproject.toml) | cksum))
+STAMP := .venv/installed-$(firstword $(shell (echo $(SOURCES) $(EXTRAS); cat pyproject.toml) | cksum))
 
 .PHONY: report test
 
@@ -26,5 +27,5 @@ $(STAMP): | $(BIN)/python
 	touch $@
 
 $(STAMP)-dev: | $(BIN)/python
-	$(INSTALL) '.[dev]'
+	$(INSTALL) '.[$(EXTRAS)]'
 	touch $@ $(STAMP)

@@ -21,7 +21,7 @@ from torch import nn
 import ratelab
 from ratelab.codec import Codec
 
-_LIBRARIES = ("torch", "numpy", "numba", "pillow", "constriction")
+_LIBRARIES = ("torch", "numpy", "numba", "pillow")
 _MEASURING_CODE = "ratelab.eval.tasks"
 _TORCH_BOOKKEEPING = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 _INSTALLED = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
