@@ -68,8 +68,9 @@ def _bits(sizes: Tensor, indices: Tensor) -> Tensor:
     presence = squares / (1 + squares)  # a smooth stand-in for "is not zero"
     counts = with_value(sizes * presence, indices)
     presence = with_value(presence.square(), indices.clamp(max=1))
-    overall = counts.mean((-2, -1), keepdim=True)
-    mean = around(counts) * (_LOCAL / 12) + (_GLOBAL * overall + _FLOOR)
+    # The prediction takes no gradient: it would ask the neighbours of every isolated index to grow.
+    overall = indices.mean((-2, -1), keepdim=True)
+    mean = around(indices) * (_LOCAL / 12) + (_GLOBAL * overall + _FLOOR)
     nats = (counts + 1) * mean.log1p() - counts * mean.log()
     bits = _EFFICIENCY * (nats / math.log(2) + presence).sum((-2, -1))
     return (bits + _BAND_HEADER_BITS * indices.amax((-2, -1)).clamp(max=1)).sum(1)
