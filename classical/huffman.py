@@ -118,7 +118,7 @@ def _package_merge(weights: np.ndarray, max_length: int) -> np.ndarray:
         packages = items[:-1:2] + items[1::2]
     lengths, chosen = np.zeros(len(weights), np.int64), 2 * len(weights) - 2
     for is_leaf in reversed(levels):
-        leaves = np.count_nonzero(is_leaf[:chosen])
+        leaves = int(np.count_nonzero(is_leaf[:chosen]))
         lengths[:leaves] += 1
         chosen = 2 * (chosen - leaves)
     return lengths

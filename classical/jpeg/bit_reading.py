@@ -9,8 +9,8 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import RST0, ceil_div, damaged
 from ratelab.classical.jpeg.huffman_tables import FIRST_LONG_PREFIX, LONG_ENTRIES, SHORT_BITS, SHORT_ENTRIES
 
@@ -44,29 +44,29 @@ def unstuff(coded: bytes, mcus: int, restart_interval: int) -> ScanBits:
     return ScanBits(overlapping.astype(np.int64), bounds, interval)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def peek(windows: np.ndarray, position: int) -> int:
     """The next 32 bits: enough for a codeword and the bits that follow it."""
     return windows[np.uint64(position >> 5)] >> (32 - (position & 31)) & 0xFFFFFFFF
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def look_up(lookups: np.ndarray, table: int, bits: int) -> tuple[int, int]:
     """The length and the symbol of the codeword that `bits` start with. The length is 0 if there is none."""
     row = np.uint64(table)
     entry = int(lookups[row, np.uint64(bits >> (32 - SHORT_BITS))])
     if entry == 0:
-        offset = (bits >> 16) - (np.int64(lookups[row, FIRST_LONG_PREFIX]) << (16 - SHORT_BITS))
+        offset = (bits >> 16) - int(np.int64(lookups[row, FIRST_LONG_PREFIX]) << (16 - SHORT_BITS))
         entry = int(lookups[row, SHORT_ENTRIES + min(offset, LONG_ENTRIES)])
     return int(np.int64(entry) >> 8), int(np.int64(entry) & 255)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def field(bits: int, skipped: int, size: int) -> int:
     return bits >> (32 - skipped - size) & ((1 << size) - 1)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def signed_field(bits: int, skipped: int, size: int) -> int:
     """A value of category `size`, which is negative if its first bit is 0 (figure F.12)."""
     value = field(bits, skipped, size)

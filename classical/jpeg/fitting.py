@@ -41,7 +41,7 @@ def nominal_step(quality: Tensor) -> Tensor:
 def fit_image(
     x: Tensor, quality: float, choices: list[Factors], tables: np.ndarray | None, progressive: bool
 ) -> Quantized:
-    """Quantize `x` with the best of the subsampling `choices`. Given `tables` (2, 64) are kept as they are."""
+    """Quantize `x` with the best of the subsampling `choices`. Given `tables` (C, 64) are kept."""
     if tables is None:
         slope = _SLOPE * float(nominal_step(torch.tensor(quality, dtype=torch.float64))) ** 2
     else:  # the low frequencies hold most of the levels

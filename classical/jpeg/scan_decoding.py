@@ -1,9 +1,9 @@
 """From a scan's bits to quantized coefficients: sequential (T.81 F.2.2) and progressive (G.2)."""
 
 import numpy as np
-from numba import njit
 
 from ratelab.classical.jpeg.bit_reading import field, look_up, peek, signed_field, unstuff
+from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import Quantized, Scan, damaged
 from ratelab.classical.jpeg.huffman_tables import AC, DC
 
@@ -30,7 +30,7 @@ def decode_scan(
     into.levels[-1] = 0
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _decode_first(
     windows: np.ndarray,
     bounds: np.ndarray,
@@ -91,7 +91,7 @@ def _decode_first(
     return DONE
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _decode_refinement(
     windows: np.ndarray,
     bounds: np.ndarray,

@@ -5,9 +5,9 @@ The token of such a run is placed when the run starts and rewritten as it grows,
 """
 
 import numpy as np
-from numba import njit
 
 from ratelab.classical.jpeg.bit_writing import NO_SYMBOL, RESTART, category, token, value_token
+from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import Quantized, Scan
 from ratelab.classical.jpeg.huffman_tables import AC, SIXTEEN_ZEROS
 
@@ -34,13 +34,13 @@ def scan_tokens(quantized: Quantized, scan: Scan, progressive: bool, restart_int
     return tokens[:count]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _run_token(table: int, ended_blocks: int) -> int:
     size = category(ended_blocks) - 1
     return token(table | size << 4, size, ended_blocks)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _first_tokens(
     levels: np.ndarray,
     order: np.ndarray,
@@ -101,7 +101,7 @@ def _first_tokens(
     return count
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _refining_tokens(
     levels: np.ndarray, order: np.ndarray, interval: int, start: int, end: int, shift: int, tokens: np.ndarray
 ) -> int:

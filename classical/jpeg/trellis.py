@@ -6,14 +6,14 @@ Errors are weighted so that one unit of them is worth one bit.
 """
 
 import numpy as np
-from numba import njit
 
 from ratelab.classical.jpeg.bit_writing import category
+from ratelab.classical.jpeg.compiled import compiled
 
 MAX_LEVEL = 1023  # for 8-bit samples (table F.2)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def choose_ac_levels(
     coefficients: np.ndarray,
     steps: np.ndarray,
@@ -65,7 +65,7 @@ def choose_ac_levels(
             last = parents[last]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def choose_dc_levels(
     coefficients: np.ndarray, step: float, weight: float, prices: np.ndarray, levels: np.ndarray
 ) -> None:
@@ -83,13 +83,13 @@ def choose_dc_levels(
             parents[block, up] = from_upper < from_lower
             costs[block + 1, up] = min(from_lower, from_upper) + weight * (value - (lower + up) * step) ** 2
         levels[block, 0] = previous = lower
-    up = np.int64(costs[count, 1] < costs[count, 0])
+    up = 1 if costs[count, 1] < costs[count, 0] else 0
     for block in range(count - 1, -1, -1):
         levels[block, 0] += up
         up = parents[block, up]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def add_moments(coefficients: np.ndarray, levels: np.ndarray, moments: np.ndarray) -> None:
     """Add Σc², Σc·l and Σl² of each frequency to `moments` (3, 64). They give the error of any step."""
     for block in range(len(coefficients)):
