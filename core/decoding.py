@@ -1,7 +1,5 @@
 """Decoding a file whose format is found from its bytes."""
 
-import functools
-
 from torch import Tensor
 
 from ratelab import container
@@ -18,6 +16,7 @@ _SIGNATURES = (
     (8, b"WEBP", "webp"),
     (4, b"ftypavi", "avif"),
 )
+_decoders: dict[tuple[type[Codec], bytes], Codec] = {}
 
 
 def decode(data: bytes, codec: Codec | PathLike | None = None) -> Tensor:
@@ -46,6 +45,13 @@ def _codec_for(data: bytes) -> Codec:
     raise RatelabError("not a JPEG, JPEG 2000, WebP, AVIF or .rlb file" if data else "the file is empty")
 
 
-@functools.lru_cache(maxsize=8)
 def _decoder(chosen: type[Codec], weights_hash: bytes) -> Codec:
-    return (chosen.for_weights(weights_hash) if issubclass(chosen, container.RlbCodec) else chosen()).eval()
+    """Built once, since loading weights can take longer than decoding."""
+    if (chosen, weights_hash) in _decoders:
+        return _decoders[chosen, weights_hash]
+    if not issubclass(chosen, container.RlbCodec):
+        return _decoders.setdefault((chosen, weights_hash), chosen().eval())
+    codec = chosen.for_weights(weights_hash).eval()
+    if codec.weights_hash() == weights_hash:  # else it will refuse the file, and is not worth keeping
+        _decoders[chosen, weights_hash] = codec
+    return codec
