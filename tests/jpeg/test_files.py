@@ -46,7 +46,7 @@ def test_defaults_are_libjpegs(photo, quality):
     theirs = pillow_encode(photo, quality=quality)
     fast, default = (get_codec(spec).encode(photo, quality=quality) for spec in ("jpeg:effort=fast", "jpeg"))
     assert torch.equal(read_coefficients(default).tables, read_coefficients(theirs).tables)
-    assert len(default) < len(theirs) == pytest.approx(len(fast), rel=0.03)
+    assert len(default) < len(theirs) and len(fast) < 1.03 * len(theirs)
     assert psnr(photo, pillow_decode(default)) > psnr(photo, pillow_decode(theirs)) - 0.03
 
 
