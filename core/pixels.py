@@ -72,9 +72,12 @@ def bit_depth(x: Tensor) -> int:
     """16 if the samples are 16-bit levels that 8 bits cannot hold, else 8."""
 
     def on_grid(peak: int) -> bool:
-        # Float32 holds a 16-bit level to 0.004 of a step. Strips bound the memory and end the search early.
-        strips = (strip * peak for strip in x.split(64, dim=-2))
-        return all(float((s - s.round()).abs_().max()) < 0.02 * peak / 65535 for s in strips)
+        tolerance = 0.02 * peak / 65535  # float32 holds a 16-bit level to 0.008 of a step
+        for strip in x.split(128, dim=-2):  # strips bound the memory, and end the search early
+            low, high = torch.aminmax(torch.add(x.new_tensor(0.5), strip, alpha=peak).frac_())
+            if max(0.5 - float(low), float(high) - 0.5) > tolerance:
+                return False
+        return True
 
     return 16 if not on_grid(255) and on_grid(65535) else 8
 

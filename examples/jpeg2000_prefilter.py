@@ -1,7 +1,8 @@
 """Train a small pre-filter through JPEG 2000, and measure its gain on real files of other images.
 
-The filter runs before a plain encoder; the files stay standard and the decoder knows nothing of it. The
-encoder minimizes squared error, so the filter has most to offer under another measure: here, SSIM.
+The filter runs before a plain encoder; the files stay standard and the decoder knows nothing of it. Its
+input is noisy, as from a camera in poor light, and it learns from the rate and the decoded picture alone to
+keep the encoder from spending bits on the noise.
 
     python examples/jpeg2000_prefilter.py [--train FOLDER --test FOLDER] [--steps N]
 """
@@ -11,13 +12,14 @@ from pathlib import Path
 
 import skimage.data
 import torch
-from pytorch_msssim import ssim
 from torch import Tensor, nn
 
 import ratelab
-from ratelab.pixels import as_image
+from ratelab.files import find_images
+from ratelab.pixels import as_image, psnr
 
-QUALITY, CROP, BATCH = 40, 64, 4
+QUALITY, CROP, BATCH = 60, 64, 4
+NOISE = 12 / 255
 
 
 class PreFilter(nn.Module):
@@ -31,7 +33,11 @@ class PreFilter(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         detail = x - nn.functional.avg_pool2d(x, 7, 1, 3, count_include_pad=False)
-        return (x + self.correction(self.features(30 * detail).tanh()) / 30).clamp(0, 1)
+        return (x + self.correction(self.features(10 * detail).tanh()) / 10).clamp(0, 1)
+
+
+def noisy(x: Tensor) -> Tensor:
+    return (x + NOISE * torch.randn_like(x)).clamp(0, 1)
 
 
 def random_crop(images: list[Tensor]) -> Tensor:
@@ -40,14 +46,14 @@ def random_crop(images: list[Tensor]) -> Tensor:
     return image[:, top : top + CROP, left : left + CROP]
 
 
-def train(images: list[Tensor], steps: int, rate_weight: float) -> PreFilter:
+def train(images: list[Tensor], steps: int, distortion_weight: float) -> PreFilter:
     prefilter, codec = PreFilter(), ratelab.get_codec("jpeg2000:levels=3").train()
-    optimizer = torch.optim.Adam(prefilter.parameters(), 3e-3)
+    optimizer = torch.optim.Adam(prefilter.parameters(), 1e-2)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         x = torch.stack([random_crop(images) for _ in range(BATCH)])
-        out = codec(prefilter(x), quality=QUALITY)
-        loss = rate_weight * out.bpp.mean() - ssim(out.x_hat, x, data_range=1)
+        out = codec(prefilter(noisy(x)), quality=QUALITY)
+        loss = out.bpp.mean() + distortion_weight * (255 * (out.x_hat - x)).square().mean()
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
@@ -57,18 +63,17 @@ def train(images: list[Tensor], steps: int, rate_weight: float) -> PreFilter:
 
 @torch.no_grad()
 def measure(prefilter: nn.Module, images: list[Tensor], bpp: float) -> float:
-    """The mean SSIM of real files at one rate, against the unfiltered images."""
+    """The mean PSNR of real files at one rate, against the clean images."""
     codec = ratelab.get_codec("jpeg2000")
-    decoded = (ratelab.decode(codec.encode(prefilter(x[None])[0], bpp=bpp)) for x in images)
-    return sum(
-        float(ssim(y[None], x[None], data_range=1)) for x, y in zip(images, decoded, strict=True)
-    ) / len(images)
+    torch.manual_seed(1)  # the same noise for every filter
+    files = [codec.encode(prefilter(noisy(x)[None])[0], bpp=bpp) for x in images]
+    return sum(psnr(x, ratelab.decode(data)) for x, data in zip(images, files, strict=True)) / len(images)
 
 
 def load(folder: Path | None, samples: list[str]) -> list[Tensor]:
     if folder is None:
         return [as_image(getattr(skimage.data, name)()) for name in samples]
-    images = [ratelab.read_image(path) for path in sorted(folder.glob("[!.]*.*"))]
+    images = [ratelab.read_image(path) for path in find_images([folder])]
     return [x for x in images if len(x) == 3 and min(x.shape[1:]) >= CROP]
 
 
@@ -77,14 +82,16 @@ def main() -> None:
     parser.add_argument("--train", type=Path)
     parser.add_argument("--test", type=Path)
     parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--rate-weight", type=float, default=0.05)
+    parser.add_argument("--distortion-weight", type=float, default=0.1)
     arguments = parser.parse_args()
     torch.manual_seed(0)
-    prefilter = train(load(arguments.train, ["astronaut", "coffee"]), arguments.steps, arguments.rate_weight)
+    prefilter = train(
+        load(arguments.train, ["astronaut", "coffee"]), arguments.steps, arguments.distortion_weight
+    )
     images = load(arguments.test, ["chelsea"])
-    for bpp in (0.25, 0.5, 1):
+    for bpp in (0.25, 0.5, 1, 2):
         plain, filtered = measure(nn.Identity(), images, bpp), measure(prefilter, images, bpp)
-        print(f"{bpp} bpp: SSIM {plain:.4f} plain, {filtered:.4f} pre-filtered ({filtered - plain:+.4f})")
+        print(f"{bpp} bpp: {plain:.2f} dB plain, {filtered:.2f} dB pre-filtered ({filtered - plain:+.2f})")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,9 @@ class GatedBlock(nn.Module):
         if is_exact():
             return self.project(exact_conv(self.expand, x, COARSE, _exact_gate)).add_(x)
         value, gate = self.expand(x).chunk(2, dim=1)
-        return x + self.project(functional.hardtanh(value * functional.relu6(gate), -_MAX_HIDDEN, _MAX_HIDDEN))
+        return x + self.project(
+            functional.hardtanh(value * functional.relu6(gate), -_MAX_HIDDEN, _MAX_HIDDEN)
+        )
 
 
 def _exact_gate(expanded: Tensor) -> Tensor:
