@@ -60,7 +60,7 @@ def bytes_used(registers: np.ndarray) -> int:
 
 
 # It allocates nothing, and counting references to its arrays would take longer than its work.
-@njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+@njit(cache=True, nogil=True, _nrt=False)
 def code_bit(registers: np.ndarray, buffer: np.ndarray, contexts: np.ndarray, context: int, bit: int) -> int:
     """Write `bit`, or ignore it and read one. Return the bit, or STOP."""
     if registers[_STOPPED]:

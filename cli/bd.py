@@ -23,7 +23,7 @@ def bd(
     options: dict[str, Any] = {"metric": metric, "range": bounds, "method": method}
     delta = evaluation.bd(*curves, **options)
     print(f"{curves[1].name} against the anchor {curves[0].name}")
-    print("Range: {:.2f} to {:.2f} dB of {}, {}".format(*delta.range, metric, method))
+    print(f"Range: {delta.range[0]:.2f} to {delta.range[1]:.2f} dB of {metric}, {method}")
     print(f"BD-rate: {delta.rate:+.2f}%")
     quality = "none, as the curves share no rates" if delta.quality is None else f"{delta.quality:+.3f} dB"
     print(f"BD-{'PSNR' if 'psnr' in metric else 'quality'}: {quality}")

@@ -33,7 +33,7 @@ def quantizers_and_bound(x: Tensor) -> Section:
 
 
 def _draw_source(axes: Axes, samples: Tensor) -> None:
-    axes.hist(samples.numpy(), 81, (-5, 5), density=True, log=True, color="0.7", label="This picture")
+    axes.hist(samples.numpy(), 81, range=(-5, 5), density=True, log=True, color="0.7", label="This picture")
     grid = torch.linspace(-4, 4, 161)
     axes.plot(grid, torch.exp(-grid * grid / 2) / (2 * torch.pi) ** 0.5, "k:", label="Gaussian")
     axes.set(title="The source", xlabel="Coefficient (standard deviations)", ylabel="Density")

@@ -40,7 +40,7 @@ def unstuff(coded: bytes, mcus: int, restart_interval: int) -> ScanBits:
     parts = [piece.rstrip(b"\xff").replace(b"\xff\x00", b"\xff") for piece in pieces[: 2 * count : 2]]
     bounds = 8 * np.array([0, *accumulate(map(len, parts))], np.int64)
     padded = b"".join([*parts, bytes(_PADDING + 8)])
-    overlapping = np.ndarray((len(padded) // 4 - 1,), ">i8", padded, strides=(4,))
+    overlapping: np.ndarray = np.ndarray((len(padded) // 4 - 1,), ">i8", padded, strides=(4,))
     return ScanBits(overlapping.astype(np.int64), bounds, interval)
 
 

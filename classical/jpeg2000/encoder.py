@@ -67,7 +67,8 @@ class Encoder:
 
         self.coefficients = np.empty(x.numel(), np.float32)
         self.threads = thread_count(x.numel())
-        blocks, bands, start = [], [], 0
+        bands: list[tuple[int, ...]] = []
+        blocks, start = [], 0
         for layout in self.layouts:
             self._transform(x, layout.tile, self.coefficients[start : start + layout.samples])
             blocks.append(layout.blocks.copy())

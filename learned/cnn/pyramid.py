@@ -104,11 +104,7 @@ def _fold(bands: list[Tensor], size: Size) -> Tensor:
 def _split(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     if x.shape[dim] <= 1:
         return x * 2**0.5, x.narrow(dim, 0, 0)
-    rest = (slice(None),) * (-1 - dim)
-    even, odd = (
-        x[(..., slice(0, None, 2), *rest)].contiguous(),
-        x[(..., slice(1, None, 2), *rest)].contiguous(),
-    )
+    even, odd = (x.movedim(dim, 0)[phase::2].movedim(0, dim).contiguous() for phase in (0, 1))
     for predict, update in (_LIFTING[:2], _LIFTING[2:]):
         odd = _lift(odd, even, predict, dim, leading=False)
         even = _lift(even, odd, update, dim, leading=True)

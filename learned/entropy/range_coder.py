@@ -81,7 +81,7 @@ def _encode(
             continue
         magnitude = np.int64(abs(symbols[i]))
         token = token_of(magnitude)
-        start, bits = np.int64(tables[rows[i], token]), PROBABILITY_BITS
+        start, bits = tables[rows[i], token], PROBABILITY_BITS
         size = tables[rows[i], token + 1] - start
         for _ in range(2 if token else 1):  # the token, then its plain bits
             span >>= bits
@@ -156,7 +156,7 @@ def decode_symbol(
 def _refill(data: np.ndarray, value: int, span: int, position: int) -> tuple[int, int, int]:
     value = min(value, span - 1)  # only a damaged stream lies outside the range
     while span < _SMALLEST_RANGE:
-        value = value << 8 | (np.int64(data[position]) if position < len(data) else 0)
+        value = value << 8 | (data[position] if position < len(data) else 0)
         position += 1
         span <<= 8
     return value, span, position
