@@ -9,6 +9,8 @@ from ratelab.errors import RatelabError
 from ratelab.pixels import psnr
 
 _MAX_TRIALS = 20
+_MAX_PROBES = 20
+_PROBE_STEP = 1 / 32  # of a unit of quality
 _RATE_WINDOW = 0.015  # in log bytes
 _PSNR_WINDOW = 0.045  # dB
 
@@ -45,26 +47,37 @@ def _search(
     `slope` is the margin's usual change for one unit of quality. Secant steps refine it; where they leave
     the bracket or stall, bisection takes over.
     """
-    low, high, quality = 1.0, 100.0, 50.0
     tried: dict[float, float] = {}
     best = (b"", -math.inf)
-    for trial in range(_MAX_TRIALS):
+
+    def hits(quality: float) -> bool:
+        nonlocal best
         data = compress(quality)
-        margin = margin_of(data)
+        margin = tried[quality] = margin_of(data)
         if (margin < 0, abs(margin)) < (best[1] < 0, abs(best[1])):
             best = (data, margin)
-        if 0 <= margin <= window:
-            break
-        if tried:
-            last_quality, last_margin = next(reversed(tried.items()))
-            secant = (margin - last_margin) / (quality - last_quality)
+        return 0 <= margin <= window
+
+    low, high, quality, before = 1.0, 100.0, 50.0, None
+    for trial in range(_MAX_TRIALS):
+        if hits(quality):
+            return best
+        if before is not None:
+            secant = (tried[quality] - tried[before]) / (quality - before)
             slope = secant if secant * slope > 0 else slope
-        tried[quality] = margin
-        step = (window / 2 - margin) / slope
+        step = (window / 2 - tried[quality]) / slope
         low, high = (quality, high) if step > 0 else (low, quality)
-        if high - low < 1e-3:
+        if high - low < _PROBE_STEP / 8:
             break
-        quality = min(max(quality + step, low), high)
+        before, quality = quality, min(max(quality + step, low), high)
         if quality in tried or (trial >= 5 and trial % 2 and low in tried and high in tried):
             quality = (low + high) / 2
+
+    # The bracket closed on a jump. Where a codec's own search makes the margin noisy, a neighbour may still
+    # hit. Where the margin is a staircase, the neighbours only repeat what is known.
+    repeats = 0
+    for probe in range(2, 2 + _MAX_PROBES if low in tried and high in tried else 0):
+        known, near = set(tried.values()), min(max(low + (-1) ** probe * (probe // 2) * _PROBE_STEP, 1), 100)
+        if hits(near) or (repeats := repeats + (tried[near] in known)) > 3:
+            break
     return best
