@@ -10,7 +10,7 @@ from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import RlbCodec
 from ratelab.errors import RatelabError
 from ratelab.learned.entropy.channel import Channel, Estimator, Reader, Stream, Writer
-from ratelab.learned.exact import exact_arithmetic
+from ratelab.learned.exact import exact_arithmetic, is_exact
 from ratelab.pixels import ImageLike, as_image, drop_alpha
 
 _QUALITY_STEPS = 64  # a file holds its quality to 1/64
@@ -74,11 +74,8 @@ class LearnedCodec(RlbCodec):
             channel = Estimator(batch.shape, self._latents(batch, qualities))
             self.transmit(channel, qualities)
         spread = [(functional.interpolate(bits, batch.shape[2:]), bits.sum()) for bits in channel.charges]
-        return (
-            torch.stack([bits * total / bits.sum().clamp(min=1e-9) for bits, total in spread])
-            .sum(0)[0, 0]
-            .cpu()
-        )
+        maps = [bits[0, 0] * total / bits.sum().clamp(min=1e-9) for bits, total in spread]
+        return torch.stack(maps).sum(0).cpu()
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         qualities = self._stored_quality(quality)
@@ -105,6 +102,8 @@ class LearnedCodec(RlbCodec):
 
     def _transmit_exactly(self, channel: Channel, qualities: Tensor) -> dict[str, Tensor]:
         def refuse(layer: nn.Module, _: Any) -> None:
+            if not is_exact():  # another thread is in analyze or synthesize
+                return
             raise RatelabError(
                 f"{self.name}.transmit uses {type(layer).__name__}, which is not exact, so its files would "
                 "decode on some machines only; use ratelab.learned.Conv and ReLU there"

@@ -43,11 +43,8 @@ class WaveletCnn(LearnedCodec):
         return 3 * ERROR_WEIGHT / _step(quality) ** 2
 
     def analyze(self, x: Tensor, quality: Tensor, *, corrected: bool = True) -> dict[str, Tensor]:
-        low, finer, latents = (
-            pyramid.to_opponent((x - 0.5) * (255 / _step(quality)).view(-1, 1, 1, 1)),
-            None,
-            {},
-        )
+        low = pyramid.to_opponent((x - 0.5) * (255 / _step(quality)).view(-1, 1, 1, 1))
+        finer, latents = None, {}
         for level in range(1, pyramid.level_count((x.shape[2], x.shape[3])) + 1):
             low, details = pyramid.split_level(low)
             latents[f"level{level}"] = (
@@ -64,9 +61,8 @@ class WaveletCnn(LearnedCodec):
         whole: dict[str, Tensor] = {}
         for top, left in itertools.product(range(0, height, _CONTEXT_TILE), range(0, width, _CONTEXT_TILE)):
             tile_size = min(_CONTEXT_TILE, height - top), min(_CONTEXT_TILE, width - left)
-            for name, part in self._transmit_tile(
-                channel, codebook, quality, levels, (top, left), tile_size
-            ).items():
+            tile = self._transmit_tile(channel, codebook, quality, levels, (top, left), tile_size)
+            for name, part in tile.items():
                 shift = _halvings(name, levels)
                 if name not in whole:
                     whole[name] = torch.empty(1, *halved(size, shift), part.shape[1]).permute(0, 3, 1, 2)
@@ -103,9 +99,9 @@ class WaveletCnn(LearnedCodec):
     ) -> dict[str, Tensor]:
         def latent(name: str) -> Tensor | None:
             whole = channel.latent(name)
-            return (
-                None if whole is None else snap(pyramid.window(whole, corner, size, _halvings(name, levels)))
-            )
+            if whole is None:
+                return None
+            return snap(pyramid.window(whole, corner, size, _halvings(name, levels)))
 
         like = quality.new_zeros(len(quality), 3, *halved(size, levels))
         low = self.low_band(channel, latent("low"), like, levels)

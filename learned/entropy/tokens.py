@@ -9,8 +9,6 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from ratelab.learned.exact import Array
-
 DIRECT_TOKENS = 16
 MAGNITUDE_BITS = 24
 TOKENS = DIRECT_TOKENS + 4 * (MAGNITUDE_BITS - 4)
@@ -45,7 +43,7 @@ def tokens_of(magnitudes: Tensor) -> Tensor:
     )
 
 
-def token_masses(survival: Array) -> Array:
+def token_masses(survival: np.ndarray) -> np.ndarray:
     """Each token's mass, from the probability that a magnitude reaches each token's lower edge."""
     return survival[..., :-1] - survival[..., 1:]
 
