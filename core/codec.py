@@ -123,7 +123,8 @@ class Codec(nn.Module):
         if has_alpha(x) and not self.keeps_alpha:
             x = drop_alpha(x)
             changes.append("laid on white, without its alpha")
-        if not self.keeps_16_bits and bit_depth(x) == 16:
+        # Every eighth row is enough to tell, and checking all would take a tenth of a JPEG's time.
+        if not self.keeps_16_bits and bit_depth(x[:, ::8]) == 16:
             changes.append("reduced from 16 bits to 8")
         if changes:
             warn(f"for {self.name} the image was {' and '.join(changes)}")

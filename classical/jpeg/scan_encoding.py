@@ -73,9 +73,12 @@ def _first_tokens(
                 tokens[count] = value_token(dc_table, dc - predictions[slot])
                 predictions[slot] = dc
                 count += 1
+            last = np.int16(0)  # most blocks end early, and this search compiles to vector code
+            for k in range(64):
+                last = max(last, np.int16(k * (levels[block, k] != 0)))
             # Listing the coefficients without a branch is faster than testing each for zero.
             found = 0
-            for k in range(max(start, 1), end + 1):
+            for k in range(max(start, 1), min(end, int(last)) + 1):
                 positions[np.uint64(found)] = k
                 found += abs(np.int64(levels[block, np.uint64(k)])) >> shift != 0
             previous = max(start, 1) - 1
