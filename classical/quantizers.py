@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.arguments import Values, as_floats, as_parameter, check_count
+from ratelab.classical.rounding import straight_through
 from ratelab.errors import RatelabError
 
 
@@ -66,11 +67,6 @@ def distortion_split(
     x, errors = _squared_errors(x, quantized, dim)
     inside = x.abs() <= as_parameter("limit", limit, x)
     return DistortionSplit((errors * inside).mean(dim), (errors * ~inside).mean(dim))
-
-
-def straight_through(smooth: Tensor, exact: Tensor) -> Tensor:
-    """The value of `exact`, with the gradient of `smooth`."""
-    return exact.detach() + (smooth - smooth.detach()) if smooth.requires_grad else exact.detach()
 
 
 def _saturate(steps: Tensor, levels: int | None, parity: str) -> Tensor:

@@ -26,3 +26,9 @@ def relaxed_round(x: Tensor, rounding: Rounding = "ste") -> Tensor:
     if rounding == "soft":
         return rounded + (x - rounded) ** 3
     return x + rounded.sub_(x.detach()) if x.requires_grad else rounded
+
+
+def straight_through(smooth: Tensor, exact: Tensor) -> Tensor:
+    """The value of `exact`, with the dtype and the gradient of `smooth`."""
+    value = exact.detach().to(smooth.dtype)
+    return value + (smooth - smooth.detach()) if smooth.requires_grad else value

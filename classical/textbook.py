@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.dct import dct_matrix
-from ratelab.classical.quantizers import straight_through
+from ratelab.classical.rounding import straight_through
 from ratelab.errors import RatelabError
 
 _LEVEL_SHIFT = 128

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ratelab.classical.rounding import straight_through
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import RlbCodec
 from ratelab.errors import RatelabError
@@ -55,9 +56,7 @@ class LearnedCodec(RlbCodec):
         if not torch.is_grad_enabled():
             return CodecOutput(x_hat, bpp)
         smooth = self.estimate(x, qualities)
-        return CodecOutput(
-            x_hat + (smooth.x_hat - smooth.x_hat.detach()), bpp + (smooth.bpp - smooth.bpp.detach())
-        )
+        return CodecOutput(straight_through(smooth.x_hat, x_hat), straight_through(smooth.bpp, bpp))
 
     def estimate(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """The floating-point pass: no stream is written, and the rate is the entropy models' estimate."""

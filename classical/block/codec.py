@@ -14,7 +14,7 @@ from ratelab.classical.block_transforms import BlockTransform, walsh_matrix
 from ratelab.classical.compaction import keep_largest
 from ratelab.classical.dct import dct_matrix
 from ratelab.classical.jpeg import standard_tables
-from ratelab.classical.quantizers import straight_through
+from ratelab.classical.rounding import straight_through
 from ratelab.classical.textbook import estimate_bits, from_planes, geometric_scale, to_planes
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import NO_WEIGHTS, RlbCodec

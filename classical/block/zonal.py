@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.companding import mu_law_compress, mu_law_expand
-from ratelab.classical.quantizers import straight_through
 from ratelab.classical.rate_distortion import gaussian_rate
+from ratelab.classical.rounding import straight_through
 from ratelab.errors import RatelabError
 
 MAX_BITS = 16

@@ -13,10 +13,10 @@ from ratelab.classical.jpeg.frame import CHROMA_FACTORS, Factors, Frame, Quantiz
 from ratelab.classical.jpeg.inverse import reconstruct
 from ratelab.classical.jpeg.metadata import upright
 from ratelab.classical.jpeg.reader import read_file
-from ratelab.classical.jpeg.tables import ZIGZAG, scale_tables, standard_tables, with_value
+from ratelab.classical.jpeg.tables import ZIGZAG, scale_tables, standard_tables
 from ratelab.classical.jpeg.trellis import MAX_LEVEL
 from ratelab.classical.jpeg.writer import check_restart_interval, write_file
-from ratelab.classical.rounding import Rounding, relaxed_round
+from ratelab.classical.rounding import Rounding, relaxed_round, straight_through
 from ratelab.classical.zigzag import unzigzag, zigzag
 from ratelab.codec import DEFAULT_QUALITY, Codec, CodecOutput, Effort, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
@@ -130,23 +130,23 @@ class Jpeg(Codec):
             nominal = nominal_step(qualities)[:, None, None, None]
             tables = steps * (nominal / nominal.detach())
         else:
-            tables = with_value(scale_tables(self.tables.to(x), qualities), steps)
+            tables = straight_through(scale_tables(self.tables.to(x), qualities), steps)
         scaled = layer.analyze(x, frame, tables)
         levels = []
         for component, blocks in enumerate(scaled):
             real = unzigzag(torch.from_numpy(np.stack([file.plane(component) for file in files]))).to(x)
             levels.append(
-                with_value(relaxed_round(blocks, "soft") if self.rounding == "soft" else blocks, real)
+                straight_through(relaxed_round(blocks, "soft") if self.rounding == "soft" else blocks, real)
             )
         x_hat = torch.stack([reconstruct(file) for file in files]).to(x)
         if levels[0].requires_grad:
-            x_hat = with_value(layer.synthesize(levels, frame, tables), x_hat)
+            x_hat = straight_through(layer.synthesize(levels, frame, tables), x_hat)
         return CodecOutput(x_hat, self._bpp(scaled, files))
 
     def _bpp(self, scaled: list[Tensor], files: list[Quantized]) -> Tensor:
         height, width = files[0].frame.size
         bits = scaled[0].new_tensor([8 * len(self._write(file)) for file in files])
-        return with_value(layer.smooth_bits(scaled), bits) / (height * width)
+        return straight_through(layer.smooth_bits(scaled), bits) / (height * width)
 
     def _quantize(self, x: Tensor, quality: float) -> Quantized:
         # In single precision, so that `forward` and `encode` take a quality to the same tables.

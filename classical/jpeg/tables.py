@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ratelab.classical.rounding import straight_through
 from ratelab.classical.zigzag import zigzag_order
 
 ZIGZAG = zigzag_order(8).numpy()
@@ -36,15 +37,10 @@ def standard_tables() -> Tensor:
 def quality_percent(quality: Tensor) -> Tensor:
     """The percentage by which libjpeg scales its tables, with a gradient where libjpeg rounds down."""
     coarse = torch.full_like(quality, 5000) / quality  # `5000 / quality` multiplies by a rounded reciprocal
-    return torch.where(quality < 50, with_value(coarse, coarse.floor()), 200 - 2 * quality)
+    return torch.where(quality < 50, straight_through(coarse, coarse.floor()), 200 - 2 * quality)
 
 
 def scale_tables(tables: Tensor, quality: Tensor) -> Tensor:
     """Tables (2, 8, 8) at each of N qualities, (N, 2, 8, 8): whole numbers from 1 to 255, with gradients."""
     scaled = tables * quality_percent(quality)[:, None, None, None] / 100
-    return with_value(scaled, (scaled + 0.5).floor().clamp(1, 255))
-
-
-def with_value(x: Tensor, value: Tensor) -> Tensor:
-    """Exactly `value`, with the gradient of `x`."""
-    return (x - x.detach()).add_(value.detach()) if x.requires_grad else value.to(x.dtype)
+    return straight_through(scaled, (scaled + 0.5).floor().clamp(1, 255))

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from ratelab.classical.arguments import check_count
 from ratelab.classical.jpeg2000.encoder import Encoder, Format
-from ratelab.classical.jpeg2000.layer import simulate, with_value
+from ratelab.classical.jpeg2000.layer import simulate
 from ratelab.classical.jpeg2000.parameters import MAX_LEVELS, PROGRESSIONS, ceil_div
 from ratelab.classical.jpeg2000.quantization import band_steps, base_step
 from ratelab.classical.jpeg2000.rate_search import encode_within
 from ratelab.classical.jpeg2000.reading import decode_picture
-from ratelab.classical.rounding import Rounding
+from ratelab.classical.rounding import Rounding, straight_through
 from ratelab.codec import DEFAULT_QUALITY, Codec, CodecOutput, Effort, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
 from ratelab.pixels import bit_depth
@@ -81,7 +81,7 @@ class Jpeg2000(Codec):
             bpp = qualities.new_tensor([8 * len(file) / x[0, 0].numel() for file in files])
         if torch.is_grad_enabled() and any(t.requires_grad for t in (x, qualities, self.log_steps)):
             estimate = self._estimate(x, qualities)
-            x_hat, bpp = with_value(estimate.x_hat, x_hat), with_value(estimate.bpp, bpp)
+            x_hat, bpp = straight_through(estimate.x_hat, x_hat), straight_through(estimate.bpp, bpp)
         return CodecOutput(x_hat, bpp)
 
     def compress(self, x: Tensor, quality: float) -> bytes:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ratelab.classical import color
 from ratelab.classical.jpeg2000.quantization import around, relaxed_quantize
 from ratelab.classical.lifting import Pyramid, dwt2, idwt2
-from ratelab.classical.rounding import Rounding
+from ratelab.classical.rounding import Rounding, straight_through
 
 # Fitted to the sizes of real files of the CID22 validation images.
 _LOCAL, _GLOBAL, _FLOOR, _EFFICIENCY = 0.835, 0.01, 1e-5, 1.058
@@ -38,12 +38,7 @@ def simulate(
     samples = torch.cat(rows, -2)
     samples = color.ycbcr_to_rgb(samples) if x.shape[1] == 3 else samples
     x_hat = (samples + middle) / peak
-    return with_value(x_hat, x_hat.detach().clamp(0, 1)), bits
-
-
-def with_value(x: Tensor, value: Tensor) -> Tensor:
-    """`value`, with the gradient of `x`."""
-    return value + (x - x.detach())
+    return straight_through(x_hat, x_hat.detach().clamp(0, 1)), bits
 
 
 def _simulate_tile(
@@ -66,8 +61,8 @@ def _bits(sizes: Tensor, indices: Tensor) -> Tensor:
     """Like the block coder, predict each index from its neighbours: here by a geometric distribution."""
     squares = sizes.square()
     presence = squares / (1 + squares)  # a smooth stand-in for "is not zero"
-    counts = with_value(sizes * presence, indices)
-    presence = with_value(presence.square(), indices.clamp(max=1))
+    counts = straight_through(sizes * presence, indices)
+    presence = straight_through(presence.square(), indices.clamp(max=1))
     # The prediction takes no gradient: it would ask the neighbours of every isolated index to grow.
     overall = indices.mean((-2, -1), keepdim=True)
     mean = around(indices) * (_LOCAL / 12) + (_GLOBAL * overall + _FLOOR)
