@@ -17,7 +17,7 @@ class Truncation:
     def __init__(self, coded: CodedBlocks, weights: np.ndarray, available: np.ndarray) -> None:
         """`weights` turn each block's squared steps into squared error in the picture."""
         self.lengths, self.available = coded.lengths, available
-        slopes = np.zeros(coded.gains.shape)
+        slopes: np.ndarray = np.zeros(coded.gains.shape)
         _hull_slopes(coded.lengths, coded.gains, available, slopes, np.empty(slopes.shape[1], np.int64))
         blocks, passes = np.nonzero(slopes)
         order = np.argsort(-slopes[blocks, passes] * weights[blocks], kind="stable")
