@@ -26,3 +26,8 @@ def first_line(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return (str(error).strip() or type(error).__name__).splitlines()[0]
+
+
+def last_line(error: BaseException) -> str:
+    """Like `first_line`, for errors that open with a heading, as `load_state_dict`'s do."""
+    return (str(error) or type(error).__name__).splitlines()[-1].strip()[:160]

@@ -10,7 +10,7 @@ import safetensors.torch
 from torch import Tensor
 
 from ratelab.codec import Codec
-from ratelab.errors import RatelabError, first_line
+from ratelab.errors import RatelabError, first_line, last_line
 from ratelab.files import PathLike, write_bytes
 
 FORMAT_VERSION = 1
@@ -60,5 +60,5 @@ def load_weights(codec: Codec, model: StoredModel) -> None:
     try:
         codec.load_state_dict(model.weights)
     except RuntimeError as error:
-        cause = str(error).splitlines()[-1].strip()[:160]
+        cause = last_line(error)
         raise RatelabError(f"the weights in {model.path} do not fit {codec.name}: {cause}") from None

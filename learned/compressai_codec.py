@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import RlbCodec, read_varint, unpack, write_varint
-from ratelab.errors import RatelabError, check_choice, first_line
+from ratelab.errors import RatelabError, check_choice, first_line, last_line
 from ratelab.learned.compressai_weights import TABLES, layer_sizes, read_checkpoint, read_zoo
 from ratelab.learned.layers import check_sizes
 
@@ -93,7 +93,7 @@ class CompressAi(RlbCodec):
             try:
                 nn.Module.load_state_dict(self.network, stored)  # CompressAI's own wants the tables too
             except RuntimeError as error:
-                cause = str(error).splitlines()[-1].strip()[:160]
+                cause = last_line(error)
                 raise RatelabError(f"the checkpoint does not fit {arch}: {cause}") from None
         self._apply_masks()
 

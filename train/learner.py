@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ratelab.codec import Codec, CodecOutput
-from ratelab.errors import RatelabError, first_line
+from ratelab.errors import RatelabError, first_line, last_line
 from ratelab.train.hardware import Team, has_fast_bf16
 from ratelab.train.losses import RateDistortion, rate_distortion
 from ratelab.train.optimization import Average, Optimizer, learning_rate
@@ -132,7 +132,7 @@ class Learner:
             self.average.codec.load_state_dict(state["average"])
             self.optimizer.inner.load_state_dict(state["optimizer"])
         except (KeyError, RuntimeError, TypeError, ValueError) as error:
-            cause = str(error).splitlines()[-1].strip()[:160]
+            cause = last_line(error)
             raise RatelabError(f"the checkpoint does not fit {self.codec.name}: {cause}") from None
 
     def _terms(self, model: nn.Module, batch: Tensor) -> RateDistortion:
