@@ -30,6 +30,7 @@ def train(
     balance: Annotated[float | None, _option("How much to favour low qualities, from 0 to 1 (0.4).")] = None,
     batch_size: Annotated[int | None, _option("Crops in a step, for each process (6).")] = None,
     crop: Annotated[int | None, _option("A crop's side in pixels (128).")] = None,
+    candidates: Annotated[int | None, _option("Use the most detailed of so many crops (1).")] = None,
     augment: Annotated[bool | None, _option("Flip, rescale and recolour the crops (on).")] = None,
     cache_mb: Annotated[int | None, _option("Larger sets of images are streamed (2048).")] = None,
     workers: Annotated[int | None, _option("Processes that read a streamed set (2).")] = None,

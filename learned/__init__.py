@@ -5,13 +5,14 @@ from ratelab.learned.cnn.codec import Cnn
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.scalar_models import ConditionalPrior, FactorizedPrior
 from ratelab.learned.entropy.trellis_model import TrellisModel
-from ratelab.learned.layers import Conv, GatedBlock, Gdn
+from ratelab.learned.layers import BilinearBlock, Conv, GatedBlock, Gdn
 from ratelab.learned.quantization import Quantizer
 from ratelab.learned.textbook import Factorized, Hyperprior
 from ratelab.learned.transforms import AnalysisTransform, SynthesisTransform, latent_size
 
 __all__ = [
     "AnalysisTransform",
+    "BilinearBlock",
     "Channel",
     "Cnn",
     "ConditionalPrior",

@@ -26,7 +26,7 @@ class LearnedCodec(RlbCodec):
                           estimated bits, or a real stream
 
     `transmit` passes every latent through an entropy model. For files it runs in exact arithmetic, which
-    is why they decode anywhere: build it from `Conv`, `GatedBlock`, ReLU, sums and reshaping only.
+    is why they decode anywhere: build it from `Conv`, the blocks, ReLU, sums and reshaping only.
     `analyze` and `synthesize` may use any layer. Grey images and cropping to size are handled here.
     """
 

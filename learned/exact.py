@@ -16,11 +16,13 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 ACTIVATION_BITS = 10
 _LOG_TABLE_STEPS = 64  # entries for each unit of the argument
 _LOG_TABLE_SIZE = 1 << 17
+_LARGEST_NORMALIZED = 1 << 21  # in grid counts: far past any real state, and its sums fit int64
 _LN2 = 0.6931471805599453
 
 _exact = ContextVar("exact", default=False)
@@ -72,6 +74,37 @@ class _SignedLog(torch.autograd.Function):
     @staticmethod
     def backward(ctx: torch.autograd.function.FunctionCtx, gradient: Tensor) -> Tensor:
         return gradient / ctx.saved_tensors[0]  # type: ignore[attr-defined]
+
+
+def normalize_channels(x: Tensor, gain: float, epsilon: float) -> Tensor:
+    """Each position's channels less their mean, times gain / √(variance + ε) (Ba et al. 2016)."""
+    positions = x.permute(0, 2, 3, 1)
+    if is_exact():
+        rows = positions.detach().cpu().double().contiguous().view(-1, x.shape[1]).numpy()
+        result = torch.from_numpy(_normalize_rows(rows, gain, epsilon)).view(positions.shape)
+    else:
+        result = torch.layer_norm(positions, x.shape[1:2], x.new_full(x.shape[1:2], gain), eps=epsilon)
+    return result.permute(0, 3, 1, 2)
+
+
+@njit(cache=True, nogil=True)
+def _normalize_rows(rows: np.ndarray, gain: float, epsilon: float) -> np.ndarray:
+    """The sums are of integers. The rest is single IEEE 754 operations, which numba never fuses."""
+    result, unit, channels = np.empty_like(rows), 2.0**ACTIVATION_BITS, rows.shape[1]
+    counts = np.empty(channels, np.int32)
+    for row in range(len(rows)):
+        total = squares = 0
+        for channel in range(channels):
+            count = np.rint(rows[row, channel] * unit)
+            counts[channel] = np.int32(count) if abs(count) < _LARGEST_NORMALIZED else 0
+        for channel in range(channels):
+            total += np.int64(counts[channel])
+            squares += np.int64(counts[channel]) * np.int64(counts[channel])
+        mean, variance = total / channels, (channels * squares - total * total) / channels**2
+        scale = gain / np.sqrt(variance + epsilon * unit * unit)
+        for channel in range(channels):
+            result[row, channel] = (counts[channel] - mean) * scale
+    return result
 
 
 @functools.cache

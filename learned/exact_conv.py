@@ -24,9 +24,11 @@ class Precision(NamedTuple):
 FINE = Precision(14, ACTIVATION_BITS)
 COARSE = Precision(9, 6)
 """For inputs of order 1. Its sums nearly always fit float32, which is twice as fast."""
+NORMALIZED = Precision(9, 9)
+"""The same for inputs of order 1/4."""
 
 _WEIGHT_LIMIT_BITS = 4
-_SUM_BITS = {FINE: 52, COARSE: 41}  # float64 has 53; one is left for the bias, and more for a gate
+_SUM_BITS = {FINE: 52, COARSE: 41, NORMALIZED: 41}  # float64 has 53; one is left for the bias, and more for a gate
 _STRIP_POSITIONS = 3072  # keeps a strip in the cache while all taps pass over it
 
 
@@ -46,7 +48,7 @@ def exact_conv(
     fan_in_bits = (channels * kernel**2 - 1).bit_length()
     limit = 2.0 ** (_SUM_BITS[precision] - precision.weight_bits - _WEIGHT_LIMIT_BITS - fan_in_bits)
     narrow_norm = 0.0
-    if precision == COARSE and _float32_products_are_exact():
+    if precision != FINE and _float32_products_are_exact():
         # Cauchy–Schwarz: no partial sum passes 2^24 while every position's input has a smaller norm.
         reach = kernel * float(weight.flatten(1).norm(dim=1).max()) + 1
         narrow_norm = 0.99 * (2**24 - float(bias.abs().max())) / reach

@@ -1,15 +1,17 @@
-"""Layers. `Conv` and `GatedBlock` also run in exact arithmetic, so they may feed the range coder."""
+"""Layers. `Conv` and both blocks also run in exact arithmetic, so they may feed the range coder."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.errors import RatelabError
-from ratelab.learned.exact import ACTIVATION_BITS, is_exact, snap
-from ratelab.learned.exact_conv import COARSE, exact_conv
+from ratelab.learned.exact import ACTIVATION_BITS, is_exact, normalize_channels, snap
+from ratelab.learned.exact_conv import COARSE, NORMALIZED, exact_conv
 
 _MAX_SIZE = 512
 _MAX_HIDDEN = 8
+_NORMALIZED_GAIN = 0.25
+_NORMALIZED_EPSILON = 2.0**-4
 
 
 class Conv(nn.Conv2d):
@@ -33,7 +35,8 @@ class GatedBlock(nn.Module):
     """x + conv1×1(a · relu6(b)), where a and b come from a 3×3 convolution. It starts as the identity.
 
     The gate is ReGLU (Shazeer 2020), with its product clamped: otherwise each block of a stack can multiply
-    an unusual input, until training diverges.
+    an unusual input, until training diverges. At high learning rates its gates close for good, so prefer
+    `BilinearBlock`.
     """
 
     def __init__(self, channels: int, hidden: int):
@@ -55,6 +58,34 @@ def _exact_gate(expanded: Tensor) -> Tensor:
     value, gate = expanded.chunk(2, dim=1)
     gate = gate.mul(2.0 ** (8 - ACTIVATION_BITS)).round_().clamp_(0, 6 << 8).mul_(2.0**-8)
     return value.double().mul_(gate).clamp_(-_MAX_HIDDEN << ACTIVATION_BITS, _MAX_HIDDEN << ACTIVATION_BITS)
+
+
+class BilinearBlock(nn.Module):
+    """x + conv1×1(a · b), where a and b come from a 3×3 convolution of x, normalized (Chen et al. 2022).
+
+    It starts as the identity, no unit can die, and its change is bounded whatever the input. The
+    normalization's small gain slows the 3×3 convolution, whose many inputs make it the first to suffer from
+    a high learning rate.
+    """
+
+    def __init__(self, channels: int, hidden: int):
+        super().__init__()
+        self.factors = Conv(channels, 2 * hidden)
+        self.project = Conv(hidden, channels, 1, zero=True)
+        with torch.no_grad():
+            self.factors.weight /= _NORMALIZED_GAIN
+
+    def forward(self, x: Tensor) -> Tensor:
+        normalized = normalize_channels(x, _NORMALIZED_GAIN, _NORMALIZED_EPSILON)
+        if is_exact():
+            return self.project(exact_conv(self.factors, normalized, NORMALIZED, _exact_product)).add_(x)
+        first, second = self.factors(normalized).chunk(2, dim=1)
+        return x + self.project(first * second)
+
+
+def _exact_product(factors: Tensor) -> Tensor:
+    first, second = factors.double().chunk(2, dim=1)
+    return (first * second).mul_(2.0**-ACTIVATION_BITS)
 
 
 class Gdn(nn.Module):

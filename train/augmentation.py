@@ -26,6 +26,15 @@ def random_crop(image: Tensor, size: int, random: np.random.Generator, *, augmen
     return _recoloured(_reoriented(crop, random), random) if augment else crop
 
 
+def most_detailed(crops: Tensor, among: int) -> Tensor:
+    """One of each `among` crops of a batch. A flat crop costs as much time as any, and teaches little."""
+    if among == 1:
+        return crops
+    groups = crops.unflatten(0, (-1, among))
+    detail = (groups[:, :, 1].float().diff().abs() / 8).log1p().sum((2, 3))
+    return groups[torch.arange(len(groups)), detail.argmax(1)]
+
+
 def _reoriented(crop: Tensor, random: np.random.Generator) -> Tensor:
     """One of the square's eight symmetries."""
     crop = crop.flip([axis for axis in (1, 2) if random.random() < 0.5])

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, Dataset
 from ratelab.errors import RatelabError
 from ratelab.images import read_image
 from ratelab.pixels import drop_alpha, to_uint8
-from ratelab.train.augmentation import random_crop
+from ratelab.train.augmentation import most_detailed, random_crop
 from ratelab.train.settings import Settings
 
 Transform = Callable[[Tensor], Tensor]
@@ -117,9 +117,10 @@ class Batches(Dataset):
 
     def _draw(self, number: int, count: int) -> list[int]:
         """This process's images for a draw. All processes walk one shuffled order, and take turns."""
-        first = (number * self.processes + self.rank) * self.settings.batch_size
+        size = self.settings.batch_size * self.settings.candidates
+        first = (number * self.processes + self.rank) * size
         indices = []
-        for position in range(first, first + self.settings.batch_size):
+        for position in range(first, first + size):
             epoch, place = divmod(position, count)
             if epoch != self._order[0]:
                 self._order = (
@@ -135,12 +136,8 @@ class Batches(Dataset):
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(int(random.integers(2**63)))
                 images = [_checked(self.transform(image.clone())) for image in images]
-        return torch.stack(
-            [
-                random_crop(image, self.settings.crop, random, augment=self.settings.augment)
-                for image in images
-            ]
-        )
+        crops = [random_crop(x, self.settings.crop, random, augment=self.settings.augment) for x in images]
+        return most_detailed(torch.stack(crops), self.settings.candidates)
 
 
 def _checked(image: object) -> Tensor:

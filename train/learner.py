@@ -3,6 +3,8 @@
 import copy
 import math
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -46,7 +48,10 @@ def seed_everything(device: torch.device, *key: int) -> None:
 
 
 class Learner:
-    def __init__(self, codec: Codec, settings: Settings, team: Team) -> None:
+    def __init__(self, codec: Codec, settings: Settings, team: Team, state: dict[str, Any] | None = None) -> None:
+        if state is not None:  # first, since weights may reshape the codec that they are loaded into
+            with _fitting(codec):
+                codec.load_state_dict(state["weights"])
         self.settings, self.team, self.counters = settings, team, Counters()
         self.bf16 = settings.precision == "bf16" or (
             settings.precision == "auto" and has_fast_bf16(team.device)
@@ -60,6 +65,11 @@ class Learner:
         self.average = Average(self.codec, settings.average)
         # The layout changes the last bits of a convolution, and files must be those of the saved model.
         _laid_out(self.average.codec, torch.contiguous_format)
+        if state is not None:
+            with _fitting(codec):
+                self.counters = Counters(**state["counters"])
+                self.average.codec.load_state_dict(state["average"])
+                self.optimizer.inner.load_state_dict(state["optimizer"])
 
     @property
     def progress(self) -> float:
@@ -125,16 +135,6 @@ class Learner:
             "optimizer": self.optimizer.inner.state_dict(),
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
-        try:
-            self.counters = Counters(**state["counters"])
-            self.codec.load_state_dict(state["weights"])
-            self.average.codec.load_state_dict(state["average"])
-            self.optimizer.inner.load_state_dict(state["optimizer"])
-        except (KeyError, RuntimeError, TypeError, ValueError) as error:
-            cause = last_line(error)
-            raise RatelabError(f"the checkpoint does not fit {self.codec.name}: {cause}") from None
-
     def _terms(self, model: nn.Module, batch: Tensor) -> RateDistortion:
         device, settings = self.team.device, self.settings
         x = batch.to(device).float().div_(255)
@@ -182,6 +182,14 @@ class Learner:
         counters.smooth_loss = loss if first else 0.95 * counters.smooth_loss + 0.05 * loss
         if counters.step - counters.skipped >= 20:  # before that, one flat batch could set the mark
             counters.lowest_smooth_loss = min(counters.lowest_smooth_loss, counters.smooth_loss)
+
+
+@contextmanager
+def _fitting(codec: Codec) -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise RatelabError(f"the checkpoint does not fit {codec.name}: {last_line(error)}") from None
 
 
 def _laid_out(codec: Codec, layout: torch.memory_format) -> Codec:

@@ -81,9 +81,7 @@ def train(
         codec = starting_codec(asked.model) if codec is None else codec
         check_trainable(codec)
         chosen = Settings(**merge({"minutes": DEFAULT_MINUTES}, getattr(codec, "recipe", {}), given))
-        learner = Learner(codec, chosen, team)
-        if state is not None:
-            learner.restore(state)
+        learner = Learner(codec, chosen, team, state)
         interrupted = _run(learner, folder, transform, resumed=state is not None, quiet=quiet)
     counters = learner.counters
     return TrainingResult(

@@ -31,6 +31,7 @@ class Settings:
 
     batch_size: int = 6
     crop: int = 128
+    candidates: int = 1
     augment: bool = True
     cache_mb: int = 2048
     workers: int = 2

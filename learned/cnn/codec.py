@@ -32,7 +32,7 @@ class Cnn(WaveletCnn):
     """
 
     name = "cnn"
-    recipe: ClassVar[dict[str, Any]] = {"lr": 5e-3, "batch_size": 4}
+    recipe: ClassVar[dict[str, Any]] = {"lr": 6e-3, "batch_size": 4, "candidates": 2}
 
     def __init__(
         self,

@@ -1,18 +1,21 @@
 """The context model: one network for all levels, which predicts each pass from those before it."""
 
+from collections.abc import Sequence
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS, LUMA_CHANNELS, PASS_SIZES
+from ratelab.learned.cnn.design import Design
+from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.trellis_model import Codebook, TrellisModel
 from ratelab.learned.exact import log_magnitude, signed_log, snap
-from ratelab.learned.layers import Conv, GatedBlock, channels_last, high_pass, pad_to_multiple
+from ratelab.learned.layers import Conv, channels_last, high_pass, pad_to_multiple
 
 LOW_DETAIL_CHANNELS = 12
 SETTING_CHANNELS = 4
-_LUMA_FILTERS, _CHROMA_FILTERS = 6, 3
 
 
 def low_detail(low: Tensor) -> Tensor:
@@ -35,12 +38,19 @@ class _Pass(nn.Module):
     therefore scales with the picture's contrast, however far that lies outside the training set's.
     """
 
-    def __init__(self, width: int, hidden: int, size: int, known: int, filters: int):
+    def __init__(self, design: Design, width: int, index: int):
         super().__init__()
+        size, done = PASS_SIZES[index], sum(PASS_SIZES[:index])
+        luma = done < LUMA_CHANNELS
+        self.low_channels = LOW_DETAIL_CHANNELS // 3 if luma else LOW_DETAIL_CHANNELS
+        filters = design.filters[0 if luma else 1]
         self.size, self.filter_count = size, filters
-        self.block = GatedBlock(width, hidden)
+        hidden = width if luma else int(design.chroma_hidden * width)
+        blocks = [design.block(width, hidden) for _ in range(design.pass_blocks[index])]
+        self.block = nn.Sequential(*blocks) if len(blocks) > 1 else blocks[0]
         self.head = Conv(width, size * (2 + filters), 1)
-        self.filters = Conv(known, size * filters, zero=True)
+        self.filters = Conv(self.low_channels + done, size * filters, zero=True)
+        self.spread = Conv(size, size, 1, zero=True) if design.scale_sees_mean else None
         assert self.head.bias is not None
         with torch.no_grad():
             self.head.weight[: 2 * size] = 0
@@ -52,8 +62,10 @@ class _Pass(nn.Module):
             [self.size, self.size, self.size * self.filter_count], 1
         )
         first, *others = (self.filters(known) * blend.clamp(-8, 8)).split(self.size, 1)
-        mean = sum(others, first)
-        return state, snap(mean * 0.25), 2 * log_scale - 1, 2 * tail
+        mean, log_scale = snap(sum(others, first) * 0.25), 2 * log_scale - 1
+        if self.spread is not None:  # the larger a prediction, the larger its error
+            log_scale = log_scale + self.spread(log_magnitude(mean.detach()))
+        return state, mean, log_scale, 2 * tail
 
 
 class ContextModel(nn.Module):
@@ -64,20 +76,14 @@ class ContextModel(nn.Module):
                                   └────────────── next pass ◄────────────────────┘
     """
 
-    def __init__(self, width: int, hidden: int):
+    def __init__(self, design: Design, width: int):
         super().__init__()
+        self.staggered_chroma = design.staggered_chroma
         self.coder = TrellisModel()
         self.from_low = Conv(2 * LOW_DETAIL_CHANNELS + 3 + SETTING_CHANNELS, width)
         self.from_coarser = Conv(width, 4 * width, 1, zero=True)
         self.from_pass = nn.ModuleList(Conv(3 * size, width) for size in PASS_SIZES[:-1])
-        self.passes = nn.ModuleList()
-        done = 0
-        for size in PASS_SIZES:
-            luma = done < LUMA_CHANNELS
-            known = done + (LOW_DETAIL_CHANNELS // 3 if luma else LOW_DETAIL_CHANNELS)
-            self.passes.append(_Pass(width, hidden, size, known, _LUMA_FILTERS if luma else _CHROMA_FILTERS))
-            done += size
-        assert done == LEVEL_CHANNELS
+        self.passes = nn.ModuleList(_Pass(design, width, index) for index in range(len(PASS_SIZES)))
 
     def forward(
         self,
@@ -100,12 +106,13 @@ class ContextModel(nn.Module):
             inherited = functional.pixel_shuffle(self.from_coarser(coarser).clamp(-4, 4), 2)
             state = state + inherited[..., : state.shape[2], : state.shape[3]]
 
-        values = [None] * len(PASS_SIZES) if details is None else details.split(PASS_SIZES, 1)
-        masks = [None] * len(PASS_SIZES) if present is None else present.split(PASS_SIZES, 1)
+        values, masks = (
+            [None] * len(PASS_SIZES) if whole is None else self._staggered(whole.split(PASS_SIZES, 1))
+            for whole in (details, present)
+        )
         decoded: list[Tensor] = []
         for index, predict in enumerate(self.passes):
-            luma = sum(PASS_SIZES[:index]) < LUMA_CHANNELS
-            known = channels_last(detail[:, : LOW_DETAIL_CHANNELS // 3] if luma else detail, *decoded)
+            known = channels_last(detail[:, : cast(_Pass, predict).low_channels], *decoded)
             state, mean, log_scale, tail = predict(state, known)
             coded, residual = self.coder(
                 channel,
@@ -121,4 +128,11 @@ class ContextModel(nn.Module):
                 compressed = signed_log(coded)
                 news = channels_last(compressed, compressed.abs(), log_magnitude(residual))
                 state = state + self.from_pass[index](news)
-        return channels_last(*decoded), state
+        return channels_last(*self._staggered(decoded)), state
+
+    def _staggered(self, passes: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Swap the second colour between the chroma passes, or back. Each colour then predicts the other."""
+        if not self.staggered_chroma:
+            return passes
+        first, second = (part.chunk(2, dim=1) for part in passes[-2:])
+        return [*passes[:-2], channels_last(first[0], second[1]), channels_last(second[0], first[1])]

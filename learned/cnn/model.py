@@ -1,6 +1,7 @@
 """The data flow of the shipped codec."""
 
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch.nn import functional
 from ratelab.learned.base import LearnedCodec
 from ratelab.learned.cnn import pyramid, strength
 from ratelab.learned.cnn.context import ContextModel, settings
+from ratelab.learned.cnn.design import CURRENT, Design, design_of
 from ratelab.learned.cnn.low_band import LowBandModel
 from ratelab.learned.cnn.networks import Decoder, Encoder
 from ratelab.learned.cnn.pyramid import Size, halved
@@ -34,10 +36,25 @@ class WaveletCnn(LearnedCodec):
 
     def __init__(self, *, context_width: int, encoder_width: int, decoder_width: int, decoder_blocks: int):
         super().__init__()
-        self.encoder = Encoder(encoder_width, blocks=2)
+        self._sizes = context_width, encoder_width, decoder_width, decoder_blocks
+        self._build(CURRENT)
+
+    def _build(self, design: Design) -> None:
+        context_width, encoder_width, decoder_width, decoder_blocks = self._sizes
+        self.design = design
+        self.encoder = Encoder(design, encoder_width, blocks=2)
         self.low_band = LowBandModel()
-        self.context = ContextModel(context_width, hidden=context_width)
-        self.decoder = Decoder(decoder_width, decoder_blocks, context_width)
+        self.context = ContextModel(design, context_width)
+        self.decoder = Decoder(design, decoder_width, decoder_blocks, context_width)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Weights bring their design with them, so those of any release load into any `cnn` of their sizes."""
+        design = design_of(state_dict, prefix)
+        if design is not None and design != self.design:
+            like = next(self.parameters())
+            self._build(design)
+            self.to(like).train(self.training)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def distortion_weight(self, quality: Tensor) -> Tensor:
         return 3 * ERROR_WEIGHT / _step(quality) ** 2
@@ -70,11 +87,9 @@ class WaveletCnn(LearnedCodec):
         return whole
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
-        picture, residual = self._picture_and_residual(decoded, size)
+        picture = self._rebuilt(decoded, size, self.design.decoder_levels)
         if "strength" in decoded:
-            residual = strength.apply(residual, decoded["strength"])
-        picture = picture + residual
-        del residual  # on a large image, each of these is hundreds of megabytes
+            picture = strength.apply(picture, lambda: self._rebuilt(decoded, size, 0), decoded["strength"])
         return _to_rgb(picture, quality)
 
     def _transmit_hints(
@@ -83,16 +98,20 @@ class WaveletCnn(LearnedCodec):
         symbols = None
         if x is not None:
             quality, decoded = self._own(quality), {name: self._own(value) for name, value in decoded.items()}
-            layers = self._picture_and_residual(decoded, (x.shape[2], x.shape[3]))
+            size = x.shape[2], x.shape[3]
+            pictures = [self._rebuilt(decoded, size, levels) for levels in (0, self.design.decoder_levels)]
             weight = self.distortion_weight(quality)
-            symbols = strength.choose(self._own(x), *layers, lambda part: _to_rgb(part, quality), weight)
+            symbols = strength.choose(self._own(x), *pictures, lambda part: _to_rgb(part, quality), weight)
         return {"strength": strength.transmit(stream, symbols)}
 
-    def _picture_and_residual(self, decoded: dict[str, Tensor], size: Size) -> tuple[Tensor, Tensor]:
+    def _rebuilt(self, decoded: dict[str, Tensor], size: Size, corrected_levels: int) -> Tensor:
         picture = decoded["low"]
         for level in range(pyramid.level_count(size), 0, -1):
-            picture = pyramid.merge_level(picture, decoded[f"level{level}"], halved(size, level - 1))
-        return picture, self.decoder(picture, decoded["level1"], decoded["state"])
+            details = decoded[f"level{level}"]
+            picture = pyramid.merge_level(picture, details, halved(size, level - 1))
+            if level <= corrected_levels:
+                picture = picture + self.decoder(picture, details, decoded[f"state{level}"])
+        return picture
 
     def _transmit_tile(
         self, channel: Channel, codebook: Codebook, quality: Tensor, levels: int, corner: Size, size: Size
@@ -119,10 +138,11 @@ class WaveletCnn(LearnedCodec):
                 coarser=state,
                 present=pyramid.presence(level_size, channel.shape[1] == 1, low.device),
             )
+            if level <= self.design.decoder_levels:
+                decoded[f"state{level}"] = state
             if level > 1:
                 low = pyramid.merge_level(low, decoded[name], level_size)
-        assert state is not None
-        return {**decoded, "state": state}
+        return decoded
 
 
 def _step(quality: Tensor) -> Tensor:
@@ -144,4 +164,4 @@ def _colour(low: Tensor, level: int, quality: Tensor) -> Tensor:
 
 def _halvings(name: str, levels: int) -> int:
     """How many times smaller than the image a latent's grid is, as a power of two."""
-    return {"low": levels, "state": 2}.get(name) or int(name.removeprefix("level")) + 1
+    return levels if name == "low" else int(name[-1]) + 1

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, SETTING_CHANNELS, low_detail, settings
+from ratelab.learned.cnn.design import Design
 from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
 from ratelab.learned.exact import log_magnitude, signed_log
-from ratelab.learned.layers import Conv, GatedBlock, channels_last, pad_to_multiple
+from ratelab.learned.layers import Conv, channels_last, pad_to_multiple
 
 _TILE = 256  # positions on a level's grid
 
@@ -22,12 +23,12 @@ class Encoder(nn.Module):
     be worth as context, and what the decoder network will make of it.
     """
 
-    def __init__(self, width: int, blocks: int):
+    def __init__(self, design: Design, width: int, blocks: int):
         super().__init__()
         inputs = 3 * LEVEL_CHANNELS + LOW_DETAIL_CHANNELS + SETTING_CHANNELS
         self.body = nn.Sequential(
             Conv(inputs, width, 1),
-            *(GatedBlock(width, width // 2) for _ in range(blocks)),
+            *(design.block(width, width // 2) for _ in range(blocks)),
             Conv(width, 2 * LEVEL_CHANNELS, 1, zero=True),
         )
         self.reach = blocks
@@ -49,14 +50,14 @@ class Encoder(nn.Module):
 
 
 class Decoder(nn.Module):
-    """Finds a residual for the inverse wavelet's picture, working at a quarter of its resolution."""
+    """Finds a residual for a level's rebuilt picture, working at a quarter of its resolution."""
 
-    def __init__(self, width: int, blocks: int, state_width: int):
+    def __init__(self, design: Design, width: int, blocks: int, state_width: int):
         super().__init__()
         self.from_picture = Conv(48, width)
         self.from_latents = Conv(LEVEL_CHANNELS + state_width, width, 1)
         self.body = nn.Sequential(
-            *(GatedBlock(width, 3 * width // 4) for _ in range(blocks)), Conv(width, 48, 1, zero=True)
+            *(design.block(width, int(design.decoder_hidden * width)) for _ in range(blocks)), Conv(width, 48, 1, zero=True)
         )
         self.reach = blocks + 2
 

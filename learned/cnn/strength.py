@@ -21,17 +21,17 @@ _BITS_OF_SYMBOL = {0: 0.0, 1: 6.3, -1: 6.3, -2: 17.0}  # under that scale; the s
 
 
 def choose(
-    x: Tensor, plain: Tensor, residual: Tensor, to_rgb: Callable[[Tensor], Tensor], distortion_weight: Tensor
+    x: Tensor, plain: Tensor, corrected: Tensor, to_rgb: Callable[[Tensor], Tensor], distortion_weight: Tensor
 ) -> Tensor:
     """Each block's symbol of least rate plus distortion."""
     rows = []
-    for original, picture, change in zip(
-        *(part.split(_BLOCK, 2) for part in (x, plain, residual)), strict=True
+    for original, picture, target in zip(
+        *(part.split(_BLOCK, 2) for part in (x, plain, corrected)), strict=True
     ):
         costs = []
         for symbol, bits in _BITS_OF_SYMBOL.items():
             error = (
-                (to_rgb(picture + (1 + symbol / 2) * change).clamp(0, 1) - original).square().mean(1, True)
+                (to_rgb(picture.lerp(target, 1 + symbol / 2)).clamp(0, 1) - original).square().mean(1, True)
             )
             sums = functional.avg_pool2d(error, _BLOCK, ceil_mode=True, divisor_override=1)
             costs.append(bits + distortion_weight * 255**2 * sums)
@@ -45,6 +45,8 @@ def transmit(stream: Stream, symbols: Tensor | None) -> Tensor:
     return 1 + ConditionalPrior("laplace")(stream, symbols, log_scale) / 2
 
 
-def apply(residual: Tensor, strengths: Tensor) -> Tensor:
+def apply(corrected: Tensor, plain: Callable[[], Tensor], strengths: Tensor) -> Tensor:
+    if bool((strengths == 1).all()):
+        return corrected
     spread = strengths.repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
-    return residual * spread[..., : residual.shape[2], : residual.shape[3]]
+    return plain().lerp_(corrected, spread[..., : corrected.shape[2], : corrected.shape[3]])

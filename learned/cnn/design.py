@@ -1,0 +1,48 @@
+"""What differs between the architectures of the released weights. Files and models depend on each."""
+
+from collections.abc import Callable, Container
+from typing import NamedTuple
+
+from torch import nn
+
+from ratelab.learned.layers import BilinearBlock, GatedBlock
+
+
+class Design(NamedTuple):
+    block: Callable[[int, int], nn.Module]
+    own_key: str  # a weight that no other design has
+    pass_blocks: tuple[int, ...]  # how many blocks each pass runs
+    chroma_hidden: float  # the width inside a chroma pass's block, as a share of the state's
+    filters: tuple[int, int]  # how many a luma and a chroma mean are blended from
+    scale_sees_mean: bool
+    staggered_chroma: bool  # whether each chroma pass takes the two colours at different positions
+    decoder_hidden: float
+    decoder_levels: int  # how many of the finest levels the decoder network corrects
+
+
+FIRST = Design(
+    block=GatedBlock,
+    own_key="encoder.body.1.expand.weight",
+    pass_blocks=(1, 1, 1, 1, 1, 1),
+    chroma_hidden=1,
+    filters=(6, 3),
+    scale_sees_mean=False,
+    staggered_chroma=False,
+    decoder_hidden=0.75,
+    decoder_levels=1,
+)
+CURRENT = Design(
+    block=BilinearBlock,
+    own_key="encoder.body.1.factors.weight",
+    pass_blocks=(2, 1, 1, 1, 1, 1),
+    chroma_hidden=0.5,
+    filters=(10, 4),
+    scale_sees_mean=True,
+    staggered_chroma=True,
+    decoder_hidden=0.5,
+    decoder_levels=3,
+)
+
+
+def design_of(keys: Container[str], prefix: str) -> Design | None:
+    return next((design for design in (FIRST, CURRENT) if prefix + design.own_key in keys), None)
