@@ -6,7 +6,8 @@ they do not. That is what an embedded codec needs, and what table-driven range c
 """
 
 import numpy as np
-from numba import njit
+
+from ratelab.compilation import compiled
 
 STOP = -1
 """What `code_bit` returns, from then on, once the budget is spent or the data has run out."""
@@ -48,19 +49,19 @@ def finish(registers: np.ndarray, buffer: np.ndarray) -> bytes:
     return value.to_bytes(size + 2)[:budget]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def is_writing(registers: np.ndarray) -> bool:
     return registers[_WRITING] != 0
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def bytes_used(registers: np.ndarray) -> int:
     """A length of the stream that settles every bit so far."""
     return registers[_POSITION] + 4 * registers[_WRITING]
 
 
 # It allocates nothing, and counting references to its arrays would take longer than its work.
-@njit(cache=True, nogil=True, _nrt=False)
+@compiled(_nrt=False)
 def code_bit(registers: np.ndarray, buffer: np.ndarray, contexts: np.ndarray, context: int, bit: int) -> int:
     """Write `bit`, or ignore it and read one. Return the bit, or STOP."""
     if registers[_STOPPED]:

@@ -21,7 +21,7 @@ def analyze(
     destination = out / "analysis.html"
     check_distinct(image, destination)
     x = read_image(image)
-    with Console(stderr=True).status("Analyzing (the first run also compiles the coders)"):
+    with Console(stderr=True).status("Analyzing"):
         page = analysis_page(x, name=image.name)
     write_bytes(destination, page.encode(errors="replace"))
     print(destination)

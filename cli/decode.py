@@ -7,6 +7,8 @@ from typer import Argument, Option
 
 from ratelab.errors import RatelabError
 from ratelab.files import check_distinct, read_bytes
+from ratelab.signatures import format_of
+from ratelab.specs import named_paths
 
 
 def decode(
@@ -17,10 +19,11 @@ def decode(
     """Decompress one file."""
     import ratelab
 
-    check_distinct(source, destination)
+    for path in (source, *named_paths(codec)):
+        check_distinct(path, destination)
     data = read_bytes(source)
     try:
         image = ratelab.decode(data, codec)
     except RatelabError as error:
         raise RatelabError(f"cannot decode {source}: {error}") from None
-    ratelab.write_image(destination, image)
+    ratelab.write_image(destination, image, profile=ratelab.read_profile(data) if format_of(data) else None)

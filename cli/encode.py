@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from ratelab.errors import RatelabError
 from ratelab.files import check_distinct, write_bytes
+from ratelab.specs import named_paths
 
 _CODEC_OF_SUFFIX = {
     ".jpg": "jpeg",
@@ -30,9 +31,10 @@ def encode(
     lossless: Annotated[bool, Option("--lossless", help="Keep every sample.")] = False,
 ) -> None:
     """Compress one image."""
-    from ratelab import get_codec, read_image
+    from ratelab import get_codec, read_image, read_profile
 
-    check_distinct(source, destination)
+    for path in (source, *named_paths(codec)):
+        check_distinct(path, destination)
     suffix = destination.suffix.lower()
     spec = codec or _CODEC_OF_SUFFIX.get(suffix)
     if spec is None:
@@ -41,6 +43,7 @@ def encode(
     encoder = get_codec(spec)
     if encoder.name == "jpeg2000" and suffix == ".jp2" and "container" not in encoder.options:
         encoder = get_codec(spec, container="jp2")
-    data = encoder.encode(x, quality=quality, bpp=bpp, psnr=psnr, lossless=lossless)
+    extra = {"profile": profile} if (profile := read_profile(source)) else {}
+    data = encoder.encode(x, quality=quality, bpp=bpp, psnr=psnr, lossless=lossless, **extra)
     write_bytes(destination, data)
     print(f"{destination}: {len(data):,} bytes, {8 * len(data) / x[0].numel():.4f} bpp")

@@ -1,12 +1,13 @@
 """The `ratelab` command: its subcommands, and the one place where errors become messages."""
 
+import logging
 import sys
 import warnings
 from typing import Any
 
 import typer
 
-from ratelab.cli import analyze, bd, codecs, compare, data, decode, encode, train
+from ratelab.cli import analyze, bd, codecs, compare, data, decode, encode, info, train
 from ratelab.errors import RatelabError, RatelabWarning, first_line
 
 app = typer.Typer(
@@ -22,6 +23,7 @@ app.command()(decode.decode)
 app.command()(train.train)
 app.command()(analyze.analyze)
 app.command()(bd.bd)
+app.command()(info.info)
 app.command()(codecs.codecs)
 app.add_typer(data.app, name="data")
 
@@ -31,6 +33,7 @@ def main() -> None:
         if not sys.warnoptions:
             warnings.simplefilter("ignore")
             warnings.simplefilter("default", RatelabWarning)
+            logging.getLogger("matplotlib").setLevel(logging.ERROR)  # its font cache, and read-only homes
             warnings.showwarning = _show_warning
         try:
             app()

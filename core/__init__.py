@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ratelab.decoding import decode
     from ratelab.images import read_image, write_image
     from ratelab.model_files import save_model
+    from ratelab.profiles import read_profile
     from ratelab.registry import codec_names, get_codec, register_codec
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "decode",
     "get_codec",
     "read_image",
+    "read_profile",
     "register_codec",
     "save_model",
     "write_image",
@@ -39,6 +41,7 @@ _MODULE_OF = {
     "decode": "decoding",
     "get_codec": "registry",
     "read_image": "images",
+    "read_profile": "profiles",
     "register_codec": "registry",
     "save_model": "model_files",
     "write_image": "images",

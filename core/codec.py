@@ -1,5 +1,6 @@
 """The interface that every codec shares."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from ratelab.errors import RatelabError, warn
-from ratelab.pixels import ImageLike, as_image, bit_depth, drop_alpha, has_alpha
+from ratelab.pixels import ImageLike, as_image, bit_depth, drop_alpha, has_alpha, own_profile
+from ratelab.profiles import profile_to_keep
 from ratelab.rate_control import search_bpp, search_psnr
 
 Effort = Literal["fast", "default", "best"]
@@ -38,7 +40,9 @@ class Codec(nn.Module):
     differentiable: ClassVar[bool] = True
     keeps_alpha: ClassVar[bool] = False
     keeps_16_bits: ClassVar[bool] = False
+    keeps_profile: ClassVar[bool] = False
     always_lossless: ClassVar[bool] = False
+    _profile: bytes | None = None  # the ICC profile to write, on the copy that `encode` makes for one
     options: dict[str, Any]
     """The keyword arguments that this codec was built with. A saved model holds them."""
 
@@ -64,23 +68,34 @@ class Codec(nn.Module):
         bpp: float | None = None,
         psnr: float | None = None,
         lossless: bool = False,
+        profile: bytes | None = None,
     ) -> bytes:
-        """A whole file: at a `quality` (75 by default), in at most `bpp`, at least `psnr`, or exact."""
+        """A whole file: at a `quality` (75 by default), in at most `bpp`, at least `psnr`, or exact.
+
+        `profile` is an ICC profile to embed, by default a PIL image's own. It counts towards `bpp`.
+        """
         targets = {"quality": quality, "bpp": bpp, "psnr": psnr}
         given = [key for key, value in targets.items() if value is not None] + ["lossless"] * bool(lossless)
         if len(given) > 1:
             raise RatelabError(f"give one of quality, bpp, psnr and lossless, not {' and '.join(given)}")
-        image = self._storable(as_image(x))
+        quality, bpp, psnr = (
+            None if value is None else _positive(key, value) for key, value in targets.items()
+        )
+        quality = quality or DEFAULT_QUALITY
+        _check_quality(quality, quality)
+        image, profile = self._storable(as_image(x), profile or own_profile(x))
         with self.evaluating():
+            codec = self
+            if profile:
+                codec = copy.copy(self)  # so that other threads may go on using this one
+                codec._profile = profile
             if lossless or self.always_lossless:
-                return self.compress_lossless(image)
+                return codec.compress_lossless(image)
             if bpp is not None:
-                return self.compress_to_bpp(image, _positive("bpp", bpp))
+                return codec.compress_to_bpp(image, bpp)
             if psnr is not None:
-                return self.compress_to_psnr(image, _positive("psnr", psnr))
-            quality = DEFAULT_QUALITY if quality is None else _positive("quality", quality)
-            _check_quality(quality, quality)
-            return self.compress(image, quality)
+                return codec.compress_to_psnr(image, psnr)
+            return codec.compress(image, quality)
 
     def decode(self, data: bytes) -> Tensor:
         """Return a file's image as float32 (C, H, W) in [0, 1], on the CPU."""
@@ -118,17 +133,21 @@ class Codec(nn.Module):
             if was_training:
                 self.train()
 
-    def _storable(self, x: Tensor) -> Tensor:
-        changes = []
+    def _file_facts(self, data: bytes) -> dict[str, object]:
+        """What `ratelab info` tells of one of this codec's files."""
+        return {}
+
+    def _storable(self, x: Tensor, profile: bytes | None) -> tuple[Tensor, bytes | None]:
+        profile, changes = profile_to_keep(profile, len(x), self.keeps_profile)
         if has_alpha(x) and not self.keeps_alpha:
             x = drop_alpha(x)
             changes.append("laid on white, without its alpha")
-        # Every eighth row is enough to tell, and checking all would take a tenth of a JPEG's time.
-        if not self.keeps_16_bits and bit_depth(x[:, ::8]) == 16:
+        # Checking every row would take a tenth of a JPEG's time on a photograph, where every eighth tells.
+        if not self.keeps_16_bits and bit_depth(x[:, :: 8 if x.shape[1] > 256 else 1]) == 16:
             changes.append("reduced from 16 bits to 8")
         if changes:
             warn(f"for {self.name} the image was {' and '.join(changes)}")
-        return x
+        return x, profile
 
 
 def batch_quality(x: Tensor, quality: Quality) -> Tensor:

@@ -2,6 +2,7 @@
 
 import hashlib
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -29,6 +30,14 @@ class Header:
 def codec_tag(name: str) -> bytes:
     """Three bytes that stand for a codec's name, so that anyone's codec fits the same short header."""
     return hashlib.sha256(name.encode()).digest()[:3]
+
+
+def hash_weights(state: Mapping[str, Tensor]) -> bytes:
+    digest = hashlib.sha256()
+    for key in sorted(state):
+        digest.update(key.encode())
+        digest.update(state[key].cpu().contiguous().reshape(-1).view(torch.uint8).numpy())
+    return digest.digest()[:4] if state else NO_WEIGHTS
 
 
 def pack(header: Header, payload: bytes) -> bytes:
@@ -100,12 +109,7 @@ class RlbCodec(Codec):
 
     def weights_hash(self) -> bytes:
         """Four bytes that tell these weights from others, the same on every machine and device."""
-        state = self.state_dict()
-        digest = hashlib.sha256()
-        for key in sorted(state):
-            digest.update(key.encode())
-            digest.update(state[key].cpu().contiguous().reshape(-1).view(torch.uint8).numpy())
-        return digest.digest()[:4] if state else NO_WEIGHTS
+        return hash_weights(self.state_dict())
 
     def wrap(self, x: Tensor, payload: bytes) -> bytes:
         """The whole file for image `x` and its payload."""

@@ -7,15 +7,9 @@ from ratelab.codec import Codec
 from ratelab.errors import RatelabError
 from ratelab.files import PathLike
 from ratelab.registry import codec_class, get_codec, trusted_names
+from ratelab.signatures import format_of
 
-# (offset, signature, codec)
-_SIGNATURES = (
-    (0, b"\xff\xd8", "jpeg"),
-    (0, b"\xff\x4f\xff\x51", "jpeg2000"),
-    (4, b"jP  \r\n\x87\n", "jpeg2000"),
-    (8, b"WEBP", "webp"),
-    (4, b"ftypavi", "avif"),
-)
+_CODEC_OF = {"JPEG": "jpeg", "J2K": "jpeg2000", "JP2": "jpeg2000", "WEBP": "webp", "AVIF": "avif"}
 _decoders: dict[tuple[type[Codec], bytes], Codec] = {}
 
 
@@ -28,21 +22,23 @@ def decode(data: bytes, codec: Codec | PathLike | None = None) -> Tensor:
         raise RatelabError(f"decode takes a file's bytes, not {type(data).__name__}")
     data = bytes(data)
     if codec is None:
-        codec = _codec_for(data)
+        codec = codec_for(data)
     return (codec if isinstance(codec, Codec) else get_codec(codec)).decode(data)
 
 
-def _codec_for(data: bytes) -> Codec:
+def codec_for(data: bytes) -> Codec:
     if data.startswith(container.MAGIC):
         header, _ = container.unpack(data)
-        for name in trusted_names():
-            if container.codec_tag(name) == header.codec_tag:
-                return _decoder(codec_class(name), header.weights_hash)
+        if name := codec_name(header):
+            return _decoder(codec_class(name), header.weights_hash)
         raise RatelabError("this .rlb file was made by a codec that is not loaded; name it as the codec")
-    for offset, signature, name in _SIGNATURES:
-        if data.startswith(signature, offset):
-            return _decoder(codec_class(name), container.NO_WEIGHTS)
+    if name := _CODEC_OF.get(format_of(data) or "", ""):
+        return _decoder(codec_class(name), container.NO_WEIGHTS)
     raise RatelabError("not a JPEG, JPEG 2000, WebP, AVIF or .rlb file" if data else "the file is empty")
+
+
+def codec_name(header: container.Header) -> str | None:
+    return next((name for name in trusted_names() if container.codec_tag(name) == header.codec_tag), None)
 
 
 def _decoder(chosen: type[Codec], weights_hash: bytes) -> Codec:

@@ -3,10 +3,12 @@
 import codecs
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ratelab.errors import RatelabError, first_line
+from ratelab.signatures import HEAD_SIZE, format_of
 
 PathLike = str | os.PathLike[str]
 
@@ -14,6 +16,10 @@ _IMAGE_SUFFIXES = frozenset(
     f".{suffix}"
     for family in ("png", "jpg jpeg jfif", "webp avif gif", "tif tiff bmp", "ppm pgm pbm pnm", "jp2 j2k j2c")
     for suffix in family.split()
+)
+# Camera raw files start as TIFF files do, but what a TIFF reader finds in them is a thumbnail.
+_RAW_SUFFIXES = frozenset(
+    f".{suffix}" for suffix in ("3fr", "arw", "cr2", "dng", "erf", "iiq", "nef", "nrw", "pef", "sr2", "srw")
 )
 
 
@@ -41,16 +47,21 @@ def read_text(path: PathLike) -> str:
 
 def write_bytes(path: PathLike, data: bytes) -> None:
     """Write through a temporary file, so that `path` is always either the old file or the whole new one."""
-    path = Path(path)
-    temporary = path.parent / f".ratelab-{secrets.token_hex(6)}.tmp"
+    target = Path(os.path.realpath(path))  # a link stays a link
+    temporary = target.parent / f".ratelab-{secrets.token_hex(6)}.tmp"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe must not be replaced
+            Path(path).write_bytes(data)
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with temporary.open("xb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            temporary.replace(path)
+            if target.exists():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
@@ -86,5 +97,19 @@ def _images_below(folder: Path) -> Iterator[Path]:
             if not name.startswith(".") and os.path.realpath(os.path.join(root, name)) not in visited
         )
         for name in sorted(names):
-            if not name.startswith(".") and os.path.splitext(name)[1].lower() in _IMAGE_SUFFIXES:
+            if not name.startswith(".") and _is_image(os.path.join(root, name)):
                 yield Path(root, name)
+
+
+def _is_image(path: str) -> bool:
+    """By its content. One that is only named like an image counts too, so that its fault gets reported."""
+    suffix = os.path.splitext(path)[1].lower()
+    if not os.path.isfile(path):
+        return suffix in _IMAGE_SUFFIXES and not os.path.exists(path)  # a broken link, but not a pipe
+    if suffix in _IMAGE_SUFFIXES | _RAW_SUFFIXES:
+        return suffix in _IMAGE_SUFFIXES
+    try:
+        with open(path, "rb") as file:
+            return format_of(file.read(HEAD_SIZE)) not in (None, "RLB")
+    except OSError:
+        return False

@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ratelab.errors import RatelabError
+from ratelab.errors import RatelabError, first_line
 
 ImageLike = Tensor | np.ndarray | Image.Image
 
@@ -19,7 +19,10 @@ def as_image(image: ImageLike) -> Tensor:
     Samples are uint8, uint16, or floats in [0, 1].
     """
     if isinstance(image, Image.Image):
-        image = _pillow_samples(image)
+        try:
+            image = _pillow_samples(image)
+        except (OSError, ValueError) as error:  # Pillow decodes a file only now
+            raise RatelabError(f"damaged image ({first_line(error)})") from None
     if not isinstance(image, Tensor | np.ndarray):
         raise RatelabError(f"an image is a tensor, a NumPy array or a PIL image, not {type(image).__name__}")
     shape, layout = tuple(image.shape), "(C, H, W)"
@@ -69,17 +72,31 @@ def to_pillow(x: Tensor) -> Image.Image:
 
 
 def bit_depth(x: Tensor) -> int:
-    """16 if the samples are 16-bit levels that 8 bits cannot hold, else 8."""
+    """16 if the samples are levels of 9 to 16 bits that 8 bits cannot hold, else 8."""
 
     def on_grid(peak: int) -> bool:
         tolerance = 0.02 * peak / 65535  # float32 holds a 16-bit level to 0.008 of a step
-        for strip in x.split(128, dim=-2):  # strips bound the memory, and end the search early
+        for strip in (x[..., :2, :], *x.split(128, dim=-2)):  # strips bound the memory, and end it early
             low, high = torch.aminmax(torch.add(x.new_tensor(0.5), strip, alpha=peak).frac_())
             if max(0.5 - float(low), float(high) - 0.5) > tolerance:
                 return False
         return True
 
-    return 16 if not on_grid(255) and on_grid(65535) else 8
+    return 16 if not on_grid(255) and any(on_grid(2**bits - 1) for bits in range(16, 8, -1)) else 8
+
+
+def own_profile(image: ImageLike) -> bytes | None:
+    """The ICC profile that a PIL image carries."""
+    profile = image.info.get("icc_profile") if isinstance(image, Image.Image) else None
+    return profile if isinstance(profile, bytes) and profile else None
+
+
+def upright(x: Tensor, orientation: object) -> Tensor:
+    """Apply an EXIF orientation. One that is not from 2 to 8 changes nothing."""
+    flips: dict[object, list[int]] = {2: [2], 3: [1, 2], 4: [1], 5: [], 6: [2], 7: [1, 2], 8: [1]}
+    if orientation not in flips:
+        return x
+    return (x.mT if orientation in (5, 6, 7, 8) else x).flip(flips[orientation]).contiguous()
 
 
 def has_alpha(x: Tensor) -> bool:

@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import re
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -13,7 +12,7 @@ from ratelab.codec import Codec
 from ratelab.errors import RatelabError, check_choice, first_line
 from ratelab.files import PathLike
 from ratelab.model_files import load_weights, read_model
-from ratelab.specs import parse_options, split_options
+from ratelab.specs import parse_options, split_options, split_spec
 
 ENTRY_POINT_GROUP = "ratelab.codecs"
 CodecClass = TypeVar("CodecClass", bound=type[Codec])
@@ -35,9 +34,6 @@ _BUILT_IN = {
 }
 _loaded: dict[str, type[Codec]] = {}
 _user_files: dict[Path, Any] = {}
-
-# A spec's options start at the first colon that a `key=` follows, which leaves paths their own colons.
-_SPEC = re.compile(r"(?P<head>.*?)(?::(?P<options>\s*\w+\s*=.*|))?", re.DOTALL)
 
 
 def register_codec(codec_class: CodecClass) -> CodecClass:
@@ -63,13 +59,15 @@ def trusted_names() -> list[str]:
 def get_codec(spec: PathLike, **options: Any) -> Codec:
     """Build a codec, in evaluation mode. Keywords add to the spec's options and override them.
 
-    A spec is a name, the path of a trained model, or `file.py:Class`, then optionally `:key=value,…`.
-    A model of the user's own class is `file.py:Class:model=PATH` or `name:model=PATH`.
+    A spec is a name, the path of a trained model or of a TOML file, or `file.py:Class`, then optionally
+    `:key=value,…`. A model of the user's own class is `file.py:Class:model=PATH` or `name:model=PATH`.
     """
-    match = _SPEC.fullmatch(os.fspath(spec).strip())
-    assert match is not None  # every part of the pattern may be empty
-    head = match["head"]
-    options = {**split_options(match["options"] or ""), **options}
+    head, written = split_spec(os.fspath(spec))
+    options = {**written, **options}
+    if head.lower().endswith(".toml"):
+        if options:
+            raise RatelabError(f"{head} takes no options, but got {', '.join(options)}")
+        return resolve_name("ratelab.eval.external:CommandCodec")(head).eval()
     model_path = options.pop("model", None)
     if head not in trusted_names() and ".py:" not in head and _names_a_model(head):
         model_path, head = head, ""

@@ -2,6 +2,8 @@
 
 import inspect
 import math
+import os
+import re
 import types
 import typing
 from collections.abc import Mapping
@@ -10,6 +12,19 @@ from typing import Any, Literal
 from ratelab.errors import RatelabError, check_choice
 
 _BOOLEANS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
+
+
+def split_spec(spec: str) -> tuple[str, dict[str, str]]:
+    """The options start at the first colon that a `key=` follows, which leaves paths their own colons."""
+    head, *rest = re.split(r":(?=\s*\w+\s*=|$)", spec.strip(), maxsplit=1)
+    return head, split_options("".join(rest))
+
+
+def named_paths(spec: str | None) -> list[str]:
+    """All that may be the path of a file that the codec is built from."""
+    head, options = split_spec(spec or "")
+    paths = [head, head.rpartition(":")[0], *options.values()]
+    return [*paths, *(os.path.join(path, "model.safetensors") for path in paths if os.path.isdir(path))]
 
 
 def split_options(text: str) -> dict[str, str]:

@@ -145,14 +145,13 @@ def _without_failures(
 
 
 def _treatment(harness: Harness, images: np.ndarray) -> list[str]:
-    changes = {
-        "Laid on white, without their alpha,": [i for i in images if harness.facts[i].had_alpha],
-        "Rounded from 16 bits to 8": [i for i in images if harness.facts[i].had_16_bits],
-    }
+    changed: dict[str, list[int]] = {}
+    for image in images:
+        for change in harness.facts[image].changes:
+            changed.setdefault(change, []).append(image)
     return [
-        f"{what} before any codec saw them: {_names(harness, which)}."
-        for what, which in changes.items()
-        if which
+        f"{change[0].upper()}{change[1:]} before any codec saw them: {_names(harness, which)}."
+        for change, which in changed.items()
     ]
 
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from ratelab.codec import Codec
 from ratelab.errors import RatelabError, check_choice, first_line
 from ratelab.files import PathLike, read_bytes, read_text
-from ratelab.images import read_image_bytes
+from ratelab.images import read_picture
 from ratelab.pixels import to_pillow
 
 _COMMANDS = ("encode", "decode", "lossless", "version")
@@ -87,7 +87,7 @@ class CommandCodec(Codec):
         with tempfile.TemporaryDirectory(prefix="ratelab-") as folder:
             source = Path(folder, f"coded{self.extension}")
             source.write_bytes(data)
-            return read_image_bytes(self._convert("decode", source, f"decoded.{self.settings['output']}"))
+            return read_picture(self._convert("decode", source, f"decoded.{self.settings['output']}")).samples
 
     def _encode(self, command: str, x: Tensor, **values: str) -> bytes:
         with tempfile.TemporaryDirectory(prefix="ratelab-") as folder:

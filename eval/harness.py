@@ -41,8 +41,7 @@ class Failure(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class ImageFacts:
     shape: tuple[int, int, int]
-    had_alpha: bool
-    had_16_bits: bool
+    changes: tuple[str, ...]
 
 
 class Harness:
@@ -170,9 +169,7 @@ class Harness:
             self.failures.append(Failure(name, codec, str(setting), printable(outcome["error"])))
         else:
             self.rows[codec][setting][image] = tuple(outcome.get(key, math.nan) for key in FIELDS)
-            self.facts[image] = ImageFacts(
-                tuple(outcome["shape"]), outcome["had_alpha"], outcome["had_16_bits"]
-            )
+            self.facts[image] = ImageFacts(tuple(outcome["shape"]), tuple(outcome["changes"]))
 
     def _key(self, codec: int, image: int, task: Task) -> str:
         return f"{self.sources[image].digest} {self.fingerprints[codec]} {task.key}"

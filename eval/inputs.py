@@ -81,9 +81,13 @@ def find_entrants(
     )
     entrants: dict[str, Entrant] = {}
     for label, item in given:
-        is_file = not isinstance(item, Codec) and os.fspath(item).lower().endswith(".toml")
-        codec = item if isinstance(item, Codec) else CommandCodec(item) if is_file else get_codec(item)
-        name = _unused(printable(label or (codec.name if is_file or item is codec else str(item))), entrants)
+        codec = item if isinstance(item, Codec) else get_codec(item)
+        name = _unused(
+            printable(
+                label or (codec.name if isinstance(codec, CommandCodec) or item is codec else str(item))
+            ),
+            entrants,
+        )
         sweep = fixed.get(name) or fixed.get("*") or first_sweep(codec.name)
         entrants[name] = Entrant(name, codec, Sweep("lossless") if codec.always_lossless else sweep)
     for name in fixed:

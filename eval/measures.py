@@ -2,11 +2,11 @@
 
 import math
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
+from ratelab.compilation import compiled
 from ratelab.errors import RatelabError
 from ratelab.eval.metrics import K1, K2, SCALE_WEIGHTS, WINDOW, gaussian_window, halve
 from ratelab.pixels import ImageLike, as_image, drop_alpha
@@ -82,7 +82,7 @@ def _structural(x: Tensor, y: Tensor) -> tuple[float, float]:
     return ssim, float((factors.T**SCALE_WEIGHTS).prod(1).mean())
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _plane_similarity(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """Mean SSIM and mean contrast-structure of two planes of equal shape, at least a window a side.
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ratelab.codec import Codec
 from ratelab.errors import RatelabError, first_line
-from ratelab.images import read_image_bytes
+from ratelab.pillow_files import read_with_pillow
 from ratelab.pixels import to_pillow
 
 __all__ = ["Avif", "Libjpeg", "Openjpeg", "Webp"]
@@ -23,7 +23,7 @@ _GREY_XMP = b"<ratelab-grey/>"
 class Reference(Codec):
     """A codec that another library implements. Reports record its `settings` and `library_version`."""
 
-    differentiable = False
+    differentiable, keeps_profile = False, True
     pillow_format: ClassVar[str]
     pillow_feature: ClassVar[str]
     library: ClassVar[str]
@@ -33,13 +33,15 @@ class Reference(Codec):
         return f"{self.library} {features.version(self.pillow_feature)}, Pillow {Image.__version__}"
 
     def decode(self, data: bytes) -> Tensor:
-        x = read_image_bytes(data)
+        x = read_with_pillow(data)
         return torch.cat([x[1:2], x[3:]]) if len(x) >= 3 and _GREY_XMP in data else x
 
     def _save(self, x: Tensor, **settings: Any) -> bytes:
         if not features.check(self.pillow_feature):
             raise RatelabError(f"this Pillow was built without {self.library}; install Pillow's own wheel")
         buffer = io.BytesIO()
+        if self._profile:
+            settings["icc_profile"] = self._profile
         try:
             to_pillow(x).save(buffer, self.pillow_format, **self.settings | settings)
         except (OSError, RuntimeError, ValueError) as error:
@@ -74,7 +76,7 @@ class Libjpeg(Reference):
 class Openjpeg(Reference):
     """Reference: OpenJPEG, with the 9/7 wavelet and the colour transform, as a bare codestream."""
 
-    name, extension, keeps_alpha = "openjpeg", ".j2k", True
+    name, extension, keeps_alpha, keeps_profile = "openjpeg", ".j2k", True, False
     pillow_format, pillow_feature, library = "JPEG2000", "jpg_2000", "OpenJPEG"
 
     def __init__(self) -> None:

@@ -22,8 +22,9 @@ from ratelab.errors import RatelabError, first_line
 from ratelab.eval.curves import STRUCTURAL
 from ratelab.eval.measures import levels, measure_levels
 from ratelab.eval.sweeps import Setting
-from ratelab.images import read_image_bytes
+from ratelab.images import read_picture
 from ratelab.pixels import as_image, bit_depth, has_alpha, to_pillow
+from ratelab.profiles import read_profile
 
 Outcome = dict[str, Any]
 """JSON values. `error` marks the codec's failure, and `unreadable` the image's."""
@@ -40,8 +41,8 @@ class Original:
     """An image as every codec gets it: 8 bits, and no alpha."""
 
     levels: Tensor
-    had_alpha: bool
-    had_16_bits: bool
+    changes: list[str]
+    """How it differs from its file, each as a phrase."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,7 @@ class Point:
             "decoding_time": decoding_time,
             "rate_raised": raised,
             "shape": list(x.shape),
-            "had_alpha": original.had_alpha,
-            "had_16_bits": original.had_16_bits,
+            "changes": original.changes,
         }
 
 
@@ -145,8 +145,13 @@ def perform(codec: Codec, image: bytes, task: Task) -> Outcome:
 
 @functools.lru_cache(maxsize=1)  # tasks come image by image
 def _read(image: bytes) -> Original:
-    x = read_image_bytes(image)
-    return Original(levels(x), has_alpha(x) and bool((x[-1] < 1).any()), bit_depth(x) == 16)
+    x, losses = read_picture(image)
+    changes = {
+        "laid on white, without their alpha,": has_alpha(x),
+        "rounded from 16 bits to 8": bit_depth(x) == 16,
+        "stripped of their ICC profile, with the samples unchanged,": read_profile(image) is not None,
+    }
+    return Original(levels(x), [*losses, *(change for change, made in changes.items() if made)])
 
 
 @contextmanager

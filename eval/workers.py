@@ -161,7 +161,7 @@ class _Cluster(Workers):
         try:
             import distributed
         except ImportError:
-            raise RatelabError("a scheduler needs Dask: pip install '.[dask]' in ratelab's folder") from None
+            raise RatelabError("a scheduler needs Dask: pip install 'ratelab[dask]'") from None
         packed = [(_pack(codec), installation(codec)) for codec in codecs]
         try:
             self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

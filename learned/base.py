@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from ratelab.classical.rounding import straight_through
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
-from ratelab.container import RlbCodec
+from ratelab.container import RlbCodec, unpack
 from ratelab.errors import RatelabError
 from ratelab.learned.entropy.channel import Channel, Estimator, Reader, Stream, Writer
 from ratelab.learned.exact import exact_arithmetic, is_exact
@@ -87,6 +87,9 @@ class LearnedCodec(RlbCodec):
         decoded = self._transmit_exactly(reader, qualities)
         decoded |= self._transmit_hints(reader, decoded, qualities, None)
         return self._picture(decoded, qualities, reader.shape)[0].nan_to_num_()
+
+    def _file_facts(self, data: bytes) -> dict[str, object]:
+        return {"quality": f"{float(self._read_quality(unpack(data)[1])):g}"}
 
     def _write(self, x: Tensor, latents: dict[str, Tensor], qualities: Tensor) -> bytes:
         writer = Writer(x.shape, latents)

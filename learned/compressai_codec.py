@@ -249,6 +249,6 @@ def _library() -> Any:
             import compressai
     except ImportError as error:
         raise RatelabError(
-            f"an extra is missing ({first_line(error)}): pip install '.[compressai]' in ratelab's folder"
+            f"an extra is missing ({first_line(error)}): pip install 'ratelab[compressai]'"
         ) from None
     return compressai

@@ -16,8 +16,9 @@ from typing import TypeVar
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
+
+from ratelab.compilation import compiled
 
 ACTIVATION_BITS = 10
 _LOG_TABLE_STEPS = 64  # entries for each unit of the argument
@@ -87,7 +88,7 @@ def normalize_channels(x: Tensor, gain: float, epsilon: float) -> Tensor:
     return result.permute(0, 3, 1, 2)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _normalize_rows(rows: np.ndarray, gain: float, epsilon: float) -> np.ndarray:
     """The sums are of integers. The rest is single IEEE 754 operations, which numba never fuses."""
     result, unit, channels = np.empty_like(rows), 2.0**ACTIVATION_BITS, rows.shape[1]

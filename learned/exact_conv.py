@@ -28,7 +28,11 @@ NORMALIZED = Precision(9, 9)
 """The same for inputs of order 1/4."""
 
 _WEIGHT_LIMIT_BITS = 4
-_SUM_BITS = {FINE: 52, COARSE: 41, NORMALIZED: 41}  # float64 has 53; one is left for the bias, and more for a gate
+_SUM_BITS = {
+    FINE: 52,
+    COARSE: 41,
+    NORMALIZED: 41,
+}  # float64 has 53; one is left for the bias, and more for a gate
 _STRIP_POSITIONS = 3072  # keeps a strip in the cache while all taps pass over it
 
 

@@ -9,9 +9,9 @@ import functools
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from ratelab.compilation import compiled
 from ratelab.errors import RatelabError
 from ratelab.learned.entropy.range_coder import RangeDecoder, RangeEncoder, decode_symbol
 from ratelab.learned.entropy.tokens import PROBABILITY_BITS, TOKENS, cumulative_frequencies, tokens_of
@@ -91,7 +91,7 @@ def _tables() -> np.ndarray:
     return cumulative_frequencies(integer_masses())
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _run(
     samples: np.ndarray,
     residuals: np.ndarray,

@@ -1,10 +1,22 @@
-"""The analysis and synthesis transforms of Ballé et al. 2018: four strided 5×5 convolutions, with GDN."""
+"""The analysis and synthesis transforms of Ballé et al. 2018: four strided 5×5 convolutions, with GDN.
 
+Both start close to a 16×16 DCT. From a random start, a CPU spends hours on finding as good a transform.
+"""
+
+import itertools
+import math
 from collections.abc import Sequence
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from ratelab.classical.dct import dct_matrix
 from ratelab.learned.layers import Conv, Gdn, pad_to_multiple
+
+_STAGE_GAIN = 0.75  # four of them make the rounding's step suit `Codec.distortion_weight`
+_RANDOM_SHARE = 0.1
+_CHROMA_HANDICAP = 3  # a chroma frequency ranks with a luma frequency so many times as high
 
 
 class AnalysisTransform(nn.Module):
@@ -16,6 +28,7 @@ class AnalysisTransform(nn.Module):
         self.layers = nn.Sequential(
             *(layer for stage in stages for layer in stage), Conv(width, latents, 5, stride=2)
         )
+        _start_as_dct(list(self.layers), width, latents, _STAGE_GAIN)
 
     def forward(self, x: Tensor, quality: Tensor) -> Tensor:
         return self.layers(4 * (pad_to_multiple(x, 16) - 0.5)) * _gain(quality)
@@ -28,6 +41,7 @@ class SynthesisTransform(nn.Module):
         super().__init__()
         stages = [(_upsample(inputs, width), Gdn(width, inverse=True)) for inputs in (latents, width, width)]
         self.layers = nn.Sequential(*(layer for stage in stages for layer in stage), _upsample(width, 3))
+        _start_as_dct(list(self.layers)[::-1], width, latents, 1 / _STAGE_GAIN)
 
     def forward(self, y: Tensor, quality: Tensor) -> Tensor:
         return self.layers(y / _gain(quality)) / 4 + 0.5
@@ -36,6 +50,35 @@ class SynthesisTransform(nn.Module):
 def latent_size(shape: Sequence[int], stride: int) -> tuple[int, int]:
     """The rows and columns of a latent that has one position for `stride` pixels a side."""
     return -(-shape[-2] // stride), -(-shape[-1] // stride)
+
+
+@torch.no_grad()
+def _start_as_dct(layers: list[Any], width: int, latents: int, gain: float) -> None:
+    """Each stage turns the lowest frequencies of four blocks into those of one block twice their side.
+
+    The layers are listed from the pixels inwards. A transposed convolution takes the very same weights.
+    """
+    smaller = torch.eye(3).view(3, 3, 1, 1)
+    for stage, (layer, channels) in enumerate(zip(layers[::2], (width, width, width, latents), strict=True)):
+        larger = _lowest_frequencies(2 << stage, channels)
+        quarters = larger.unflatten(3, (2, -1)).unflatten(2, (2, -1))
+        taps = torch.einsum("ocyixj,ncij->onyx", quarters, smaller)
+        layer.weight *= _RANDOM_SHARE
+        layer.weight[: len(larger), : len(smaller), 2:4, 2:4] += gain * taps
+        layer.bias.zero_()
+        smaller = larger
+    for gdn in layers[1::2]:
+        gdn.root_gamma *= _RANDOM_SHARE**2
+
+
+def _lowest_frequencies(side: int, count: int) -> Tensor:
+    """Up to `count` basis images, (count, 3, side, side), of the DCT over colours, rows and columns."""
+    colours, waves = dct_matrix(3).float(), dct_matrix(side).float()
+    ranked = sorted(
+        itertools.product(range(3), range(side), range(side)),
+        key=lambda index: math.hypot(*index[1:]) * (_CHROMA_HANDICAP if index[0] else 1),
+    )
+    return torch.stack([colours[c, :, None, None] * waves[v].outer(waves[u]) for c, v, u in ranked[:count]])
 
 
 def _upsample(inputs: int, outputs: int) -> nn.Module:

@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -21,6 +22,7 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(logging.getLogger("ratelab"), "disabled", True)  # the notice of a first compilation
         patch.setenv("RATELAB_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
 

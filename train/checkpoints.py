@@ -34,6 +34,14 @@ def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
     write_bytes(path, safetensors.torch.save(tensors, {_METADATA_KEY: description}))
 
 
+def is_checkpoint(path: Path) -> bool:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return _METADATA_KEY in (file.metadata() or {})
+    except (OSError, safetensors.SafetensorError):
+        return False
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     def build(value: Any) -> Any:
         if isinstance(value, list):
@@ -51,5 +59,13 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             if description["format"] > FORMAT_VERSION:
                 raise RatelabError(f"{path} has format {description['format']}, which needs a newer ratelab")
             return dict(build(description["state"]))
-    except (OSError, safetensors.SafetensorError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise RatelabError(f"cannot resume from {path}: it is damaged ({first_line(error)})") from None
+    except (
+        OSError,
+        safetensors.SafetensorError,
+        AttributeError,
+        KeyError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise RatelabError(f"the checkpoint {path} is damaged ({first_line(error)})") from None

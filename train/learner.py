@@ -48,7 +48,9 @@ def seed_everything(device: torch.device, *key: int) -> None:
 
 
 class Learner:
-    def __init__(self, codec: Codec, settings: Settings, team: Team, state: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, codec: Codec, settings: Settings, team: Team, state: dict[str, Any] | None = None
+    ) -> None:
         if state is not None:  # first, since weights may reshape the codec that they are loaded into
             with _fitting(codec):
                 codec.load_state_dict(state["weights"])

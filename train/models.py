@@ -1,17 +1,14 @@
 """From `--model` to the codec that training starts with."""
 
-import re
-
 from ratelab.codec import Codec
 from ratelab.errors import RatelabError
 from ratelab.registry import codec_class, codec_names, get_codec
-from ratelab.specs import parse_options, split_options
+from ratelab.specs import parse_options, split_spec
 
 
 def starting_codec(spec: str) -> Codec:
     """Like `get_codec`, but a bare name of a codec that ships weights means its `untrained` start."""
-    head, *rest = re.split(r":(?=\s*\w+\s*=|$)", spec.strip(), maxsplit=1)
-    options = split_options("".join(rest))
+    head, options = split_spec(spec)
     if (head in codec_names() or ".py:" in head) and not options.keys() & {"model", "weights"}:
         chosen = codec_class(head)
         if (untrained := getattr(chosen, "untrained", None)) is not None:

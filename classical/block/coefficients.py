@@ -5,10 +5,10 @@ context is its frequency, and the size of its neighbours in frequency and in the
 """
 
 import numpy as np
-from numba import njit
 
 from ratelab.classical import arithmetic
 from ratelab.classical.arithmetic import STOP, code_bit, is_writing
+from ratelab.compilation import compiled
 from ratelab.errors import RatelabError
 
 _MAX_LENGTH = 22  # bits of a magnitude
@@ -35,7 +35,7 @@ def read_indices(stream: bytes, shape: tuple[int, ...]) -> np.ndarray:
     return indices
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _code(registers: np.ndarray, buffer: np.ndarray, contexts: np.ndarray, indices: np.ndarray) -> bool:
     writing = is_writing(registers)
     channels, rows, columns, size, _ = indices.shape

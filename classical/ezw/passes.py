@@ -5,9 +5,9 @@ negative. Their contexts come from the parent, the neighbours, and the same plac
 """
 
 import numpy as np
-from numba import njit
 
 from ratelab.classical.arithmetic import STOP, bytes_used, code_bit, is_writing
+from ratelab.compilation import compiled
 
 SYMBOLS = "TZPN"
 ROOT, ISOLATED_ZERO, POSITIVE, NEGATIVE = range(4)
@@ -30,7 +30,7 @@ CONTEXT_COUNT = _FIRST_REFINEMENT + 2
 _SIGN_OF_STATE = np.array([0, 1, 0, -1, 0, 1, 0, -1])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def planes_in_trees(bands: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each coefficient, a bit for every plane in which it or a descendant becomes significant."""
     planes = np.zeros(len(values), np.int32)
@@ -50,7 +50,7 @@ def planes_in_trees(bands: np.ndarray, values: np.ndarray) -> np.ndarray:
     return planes
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def code_passes(
     registers: np.ndarray,
     buffer: np.ndarray,

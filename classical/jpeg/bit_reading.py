@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import RST0, ceil_div, damaged
 from ratelab.classical.jpeg.huffman_tables import FIRST_LONG_PREFIX, LONG_ENTRIES, SHORT_BITS, SHORT_ENTRIES
+from ratelab.compilation import compiled
 
 _PADDING = 512
 _RESTART_MARKER = re.compile(rb"\xff([\xd0-\xd7])")
@@ -44,13 +44,13 @@ def unstuff(coded: bytes, mcus: int, restart_interval: int) -> ScanBits:
     return ScanBits(overlapping.astype(np.int64), bounds, interval)
 
 
-@compiled
+@compiled(error_model="numpy")
 def peek(windows: np.ndarray, position: int) -> int:
     """The next 32 bits: enough for a codeword and the bits that follow it."""
     return windows[np.uint64(position >> 5)] >> (32 - (position & 31)) & 0xFFFFFFFF
 
 
-@compiled
+@compiled(error_model="numpy")
 def look_up(lookups: np.ndarray, table: int, bits: int) -> tuple[int, int]:
     """The length and the symbol of the codeword that `bits` start with. The length is 0 if there is none."""
     row = np.uint64(table)
@@ -61,12 +61,12 @@ def look_up(lookups: np.ndarray, table: int, bits: int) -> tuple[int, int]:
     return int(np.int64(entry) >> 8), int(np.int64(entry) & 255)
 
 
-@compiled
+@compiled(error_model="numpy")
 def field(bits: int, skipped: int, size: int) -> int:
     return bits >> (32 - skipped - size) & ((1 << size) - 1)
 
 
-@compiled
+@compiled(error_model="numpy")
 def signed_field(bits: int, skipped: int, size: int) -> int:
     """A value of category `size`, which is negative if its first bit is 0 (figure F.12)."""
     value = field(bits, skipped, size)

@@ -7,9 +7,9 @@ be counted, to build tables or to compare costs, and then packed. A token is a u
 
 import numpy as np
 
-from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import RST0
 from ratelab.classical.jpeg.huffman_tables import encoding_table
+from ratelab.compilation import compiled
 
 TABLE_COUNT = 4
 NO_SYMBOL = TABLE_COUNT << 8
@@ -17,25 +17,25 @@ RESTART = (NO_SYMBOL + 1) << 21
 _BIT_LENGTHS = np.array([value.bit_length() for value in range(256)], np.int64)
 
 
-@compiled
+@compiled(error_model="numpy")
 def category(magnitude: int) -> int:
     """The number of bits in a magnitude below 2¹⁶ (tables F.1 and F.2)."""
     return _BIT_LENGTHS[magnitude & 255] if magnitude < 256 else 8 + _BIT_LENGTHS[magnitude >> 8 & 255]
 
 
-@compiled
+@compiled(error_model="numpy")
 def token(symbol: int, size: int, bits: int) -> int:
     return symbol << 21 | size << 16 | bits & ((1 << size) - 1)
 
 
-@compiled
+@compiled(error_model="numpy")
 def value_token(symbol: int, value: int) -> int:
     """`symbol` plus the value's category, then the value, less one if it is negative."""
     size = category(abs(value))
     return token(symbol + size, size, value + (value >> 63))
 
 
-@compiled
+@compiled(error_model="numpy")
 def tally(tokens: np.ndarray, counts: np.ndarray) -> int:
     plain_bits = np.int64(0)
     for index in range(len(tokens)):
@@ -60,7 +60,7 @@ def pack(tokens: np.ndarray, tables: dict[int, bytes]) -> bytes:
     return output[: _pack(tokens, words.ravel(), output)].tobytes()
 
 
-@compiled
+@compiled(error_model="numpy")
 def _pack(tokens: np.ndarray, words: np.ndarray, output: np.ndarray) -> int:
     pending = held = written = restarts = 0
     for index in range(len(tokens) + 1):

@@ -1,5 +1,6 @@
 """The `jpeg` codec."""
 
+from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -11,8 +12,8 @@ from ratelab.classical.jpeg.fitting import fit_image, nominal_step
 from ratelab.classical.jpeg.forward import quantize_image
 from ratelab.classical.jpeg.frame import CHROMA_FACTORS, Factors, Frame, Quantized
 from ratelab.classical.jpeg.inverse import reconstruct
-from ratelab.classical.jpeg.metadata import upright
-from ratelab.classical.jpeg.reader import read_file
+from ratelab.classical.jpeg.metadata import exif_orientation, profile_segments
+from ratelab.classical.jpeg.reader import frame_facts, read_file
 from ratelab.classical.jpeg.tables import ZIGZAG, scale_tables, standard_tables
 from ratelab.classical.jpeg.trellis import MAX_LEVEL
 from ratelab.classical.jpeg.writer import check_restart_interval, write_file
@@ -20,13 +21,14 @@ from ratelab.classical.rounding import Rounding, relaxed_round, straight_through
 from ratelab.classical.zigzag import unzigzag, zigzag
 from ratelab.codec import DEFAULT_QUALITY, Codec, CodecOutput, Effort, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
+from ratelab.pixels import upright
 
 Subsampling = Literal["auto", "444", "422", "420"]
 
 
 def decode_file(data: bytes) -> Tensor:
     content = read_file(data)
-    return upright(reconstruct(content), content.frame.metadata)
+    return upright(reconstruct(content), exif_orientation(content.frame.metadata))
 
 
 class Jpeg(Codec):
@@ -46,6 +48,7 @@ class Jpeg(Codec):
     """
 
     name, extension = "jpeg", ".jpg"
+    keeps_profile = True
     tables: Tensor
 
     def __init__(
@@ -101,6 +104,9 @@ class Jpeg(Codec):
     def decode(self, data: bytes) -> Tensor:
         """Any Huffman-coded file, DCT-based or lossless, as grey or RGB, upright by its EXIF orientation."""
         return decode_file(data)
+
+    def _file_facts(self, data: bytes) -> dict[str, object]:
+        return frame_facts(data)
 
     def distortion_weight(self, quality: Tensor) -> Tensor:
         """The slope of JPEG's own curve, so that training keeps each quality near its usual rate."""
@@ -160,6 +166,10 @@ class Jpeg(Codec):
         return fit_image(x, float(qualities), choices, given, self.optimize and self.progressive is not False)
 
     def _write(self, quantized: Quantized) -> bytes:
+        if self._profile:
+            quantized = replace(
+                quantized, frame=replace(quantized.frame, metadata=profile_segments(self._profile))
+            )
         free = self.progressive is None and self.effort == "best" and self.optimize
         files = (
             write_file(

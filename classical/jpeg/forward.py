@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ratelab.classical.color import TO_YCBCR
 from ratelab.classical.dct import dct_matrix
-from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import Frame, Quantized
 from ratelab.classical.jpeg.tables import ZIGZAG
+from ratelab.compilation import compiled
 
 _DCT = dct_matrix(8, dtype=torch.float64).numpy()
 BASIS = torch.from_numpy(np.kron(_DCT, _DCT)[ZIGZAG].astype(np.float32))
@@ -47,7 +47,7 @@ def quantize_image(x: Tensor, frame: Frame, tables: np.ndarray) -> Quantized:
     return quantized
 
 
-@compiled
+@compiled(error_model="numpy")
 def _to_samples(x: np.ndarray, samples: np.ndarray) -> None:
     peak, m = np.float32(255), _FIXED_POINT
     if len(x) == 1:
@@ -62,7 +62,7 @@ def _to_samples(x: np.ndarray, samples: np.ndarray) -> None:
         samples[2, i] = (np.int32(m[2, 0] * red + m[2, 1] * green + m[2, 2] * blue) + chroma_half) >> 16
 
 
-@compiled
+@compiled(error_model="numpy")
 def _cut_blocks(plane: np.ndarray, v: int, h: int, top: int, blocks: np.ndarray) -> None:
     """Subsample by 1×1, 1×2 or 2×2, shift the level (A.3.1), and repeat the edges to fill the blocks."""
     height, width = plane.shape
@@ -91,7 +91,7 @@ def _cut_blocks(plane: np.ndarray, v: int, h: int, top: int, blocks: np.ndarray)
                 blocks[row, column, offset + x] = line[8 * column + x] - np.float32(128)
 
 
-@compiled
+@compiled(error_model="numpy")
 def _quantize(coefficients: np.ndarray, reciprocals: np.ndarray, levels: np.ndarray) -> None:
     """libjpeg rounds to eighths and then to steps, halves away from zero: both are this one rounding."""
     for block in range(len(levels)):

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.color import TO_RGB
-from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.forward import BASIS, strips
 from ratelab.classical.jpeg.frame import Frame, Quantized, Samples
+from ratelab.compilation import compiled
 
 _TO_RGB = np.array(TO_RGB, np.float32)
 _HALF = np.float32(0.5 + 2**-10)  # flat blocks often land on a half, and float noise must not decide them
@@ -63,7 +63,7 @@ def _full_size(plane: np.ndarray, frame: Frame, component: int) -> np.ndarray:
     return full
 
 
-@compiled
+@compiled(error_model="numpy")
 def _join_blocks(blocks: np.ndarray, peak: np.float32, plane: np.ndarray) -> None:
     height, width = plane.shape
     columns = blocks.shape[1]
@@ -78,7 +78,7 @@ def _join_blocks(blocks: np.ndarray, peak: np.float32, plane: np.ndarray) -> Non
             plane[y, x] = np.int32(min(max(line[x] + middle, np.float32(0)), peak))
 
 
-@compiled
+@compiled(error_model="numpy")
 def _interpolate(plane: np.ndarray, v: int, h: int, full: np.ndarray) -> None:
     """Three parts of the nearer sample and one of the farther, along each axis whose factor is 2."""
     rows, columns = plane.shape
@@ -103,7 +103,7 @@ def _interpolate(plane: np.ndarray, v: int, h: int, full: np.ndarray) -> None:
             output[width - 1] = (3 * line[columns] + line[columns - 1] + even_bias) >> 4
 
 
-@compiled
+@compiled(error_model="numpy")
 def _to_rgb(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, peak: np.float32, image: np.ndarray) -> None:
     middle = (peak + np.float32(1)) / np.float32(2)
     for channel in range(3):

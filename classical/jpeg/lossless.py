@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from ratelab.classical.jpeg.codec import decode_file
-from ratelab.classical.jpeg.frame import Frame
+from ratelab.classical.jpeg.frame import Color, Frame
+from ratelab.classical.jpeg.metadata import profile_segments
 from ratelab.classical.jpeg.prediction import PREDICTORS, lossless_tokens
 from ratelab.classical.jpeg.progression import coded_bits
 from ratelab.classical.jpeg.writer import write_lossless_file
@@ -24,7 +25,8 @@ class JpegLossless(Codec):
     """
 
     name, extension = "jpeg-lossless", ".jpg"
-    differentiable, keeps_16_bits, always_lossless = False, True, True
+    differentiable = False
+    keeps_16_bits = keeps_profile = always_lossless = True
 
     def __init__(
         self, *, predictor: Literal["auto", 1, 2, 3, 4, 5, 6, 7] = "auto", bits: int | None = None
@@ -41,7 +43,8 @@ class JpegLossless(Codec):
         if self.bits and not _holds(bits, x):
             warn(f"for {self.name} the image was rounded to {bits} bits")
         channels, height, width = x.shape
-        frame = Frame((height, width), ((1, 1),) * channels, "grey" if channels == 1 else "rgb", bits)
+        color: Color = "grey" if channels == 1 else "rgb"
+        frame = Frame((height, width), ((1, 1),) * channels, color, bits, profile_segments(self._profile))
         planes = x.mul(2**bits - 1).round_().numpy().astype(np.uint16, order="C")
         predictor = min(self.predictors, key=lambda p: coded_bits(lossless_tokens(planes, p, bits)))
         return write_lossless_file(frame, predictor, lossless_tokens(planes, predictor, bits))

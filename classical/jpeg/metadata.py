@@ -1,11 +1,10 @@
-"""The application segments that say how to show a picture: JFIF (T.871), Adobe's (T.872) and EXIF."""
+"""The application segments that say how to show a picture: JFIF (T.871), Adobe's (T.872), EXIF and ICC."""
 
 import struct
 from collections.abc import Sequence
 
-from torch import Tensor
-
 from ratelab.classical.jpeg.frame import APP0, APP1, APP14, Color, Frame, Segment
+from ratelab.profiles import JPEG_MARKER, JPEG_TAG, LARGEST_PROFILE
 
 _JFIF, _ADOBE, _EXIF = (APP0, b"JFIF\0"), (APP14, b"Adobe"), (APP1, b"Exif\0\0")
 _ORIENTATION_TAG = 0x0112
@@ -35,16 +34,15 @@ def header_segments(frame: Frame) -> list[Segment]:
     return [(APP14, _ADOBE[1] + struct.pack(">HHHB", 100, 0, 0, 2 * (frame.color == "ycck"))), *others]
 
 
-def upright(image: Tensor, segments: Sequence[Segment]) -> Tensor:
-    """Apply the EXIF orientation, as `read_image` does."""
-    orientation = _orientation(_find(segments, _EXIF) or b"")
-    if not 2 <= orientation <= 8:
-        return image
-    flipped = {2: [2], 3: [1, 2], 4: [1], 5: [], 6: [2], 7: [1, 2], 8: [1]}[orientation]
-    return (image.mT if orientation >= 5 else image).flip(flipped).contiguous()
+def profile_segments(profile: bytes | None) -> tuple[Segment, ...]:
+    """An ICC profile, in numbered parts (ICC.1 annex B.4)."""
+    size = LARGEST_PROFILE // 255
+    parts = [profile[start : start + size] for start in range(0, len(profile), size)] if profile else []
+    return tuple((JPEG_MARKER, JPEG_TAG + bytes([n, len(parts)]) + part) for n, part in enumerate(parts, 1))
 
 
-def _orientation(tiff: bytes) -> int:
+def exif_orientation(segments: Sequence[Segment]) -> int:
+    tiff = _find(segments, _EXIF) or b""
     order = "<" if tiff.startswith(b"II") else ">"
     try:
         (directory,) = struct.unpack_from(order + "I", tiff, 4)

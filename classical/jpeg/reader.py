@@ -10,7 +10,7 @@ import numpy as np
 from ratelab.classical.jpeg import frame as markers
 from ratelab.classical.jpeg.frame import Frame, Quantized, Samples, Scan, Segment, damaged
 from ratelab.classical.jpeg.huffman_tables import AC, DC, NO_TABLE, STANDARD_TABLES, decoding_table
-from ratelab.classical.jpeg.metadata import stated_color
+from ratelab.classical.jpeg.metadata import exif_orientation, stated_color
 from ratelab.classical.jpeg.prediction import PREDICTORS, decode_lossless_scan
 from ratelab.classical.jpeg.scan_decoding import decode_scan
 from ratelab.errors import RatelabError
@@ -23,6 +23,15 @@ _REFUSED = {
     **dict.fromkeys([0xC5, 0xC6, 0xC7, 0xDE, 0xDF], "the hierarchical process"),
     0xF7: "JPEG-LS coding",
 }
+_PROCESSES = {
+    markers.SOF_BASELINE: "baseline",
+    markers.SOF_EXTENDED: "extended",
+    markers.SOF_PROGRESSIVE: "progressive",
+    markers.SOF_LOSSLESS: "lossless",
+    **{
+        marker: name for marker, name in _REFUSED.items() if marker not in (0xCC, 0xDF)
+    },  # these hold no frame
+}
 _NOT_CODED = -1
 
 
@@ -33,6 +42,25 @@ def read_file(data: bytes) -> Quantized | Samples:
     if data[:2] != b"\xff\xd8":
         raise RatelabError("not a JPEG file" if len(data) else "the file is empty")
     return _Reader(bytes(data)).read()
+
+
+def frame_facts(data: bytes) -> dict[str, object]:
+    """What the headers say, without decoding a scan."""
+    segments = [(marker, body) for marker, body, _ in _segments(data)]
+    marker, body = next((s for s in segments if s[0] in _PROCESSES and len(s[1]) >= 9), (0, b""))
+    if not body:
+        raise damaged("it has no frame header")
+    precision, height, width, count = struct.unpack_from(">BHHB", body)
+    height = height or int.from_bytes(dict(segments).get(markers.DNL, b"")[:2])
+    return {
+        "size": f"{width}×{height}",
+        "channels": count,
+        "bits": precision,
+        "process": _PROCESSES[marker],
+        "sampling": " ".join(f"{byte >> 4}×{byte & 15}" for byte in body[7::3]),
+        "scans": sum(marker == markers.SOS for marker, _ in segments),
+        "EXIF orientation": exif_orientation(segments),
+    }
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, bytes]]:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ratelab.classical.jpeg.bit_reading import field, look_up, peek, signed_field, unstuff
-from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import Quantized, Scan, damaged
 from ratelab.classical.jpeg.huffman_tables import AC, DC
+from ratelab.compilation import compiled
 
 DONE, CUT_SHORT, BAD_CODE = range(3)
 
@@ -30,7 +30,7 @@ def decode_scan(
     into.levels[-1] = 0
 
 
-@compiled
+@compiled(error_model="numpy")
 def _decode_first(
     windows: np.ndarray,
     bounds: np.ndarray,
@@ -91,7 +91,7 @@ def _decode_first(
     return DONE
 
 
-@compiled
+@compiled(error_model="numpy")
 def _decode_refinement(
     windows: np.ndarray,
     bounds: np.ndarray,

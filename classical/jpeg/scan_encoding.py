@@ -7,9 +7,9 @@ The token of such a run is placed when the run starts and rewritten as it grows,
 import numpy as np
 
 from ratelab.classical.jpeg.bit_writing import NO_SYMBOL, RESTART, category, token, value_token
-from ratelab.classical.jpeg.compiled import compiled
 from ratelab.classical.jpeg.frame import Quantized, Scan
 from ratelab.classical.jpeg.huffman_tables import AC, SIXTEEN_ZEROS
+from ratelab.compilation import compiled
 
 _LONGEST_RUN = 32767  # table G.1
 
@@ -34,13 +34,13 @@ def scan_tokens(quantized: Quantized, scan: Scan, progressive: bool, restart_int
     return tokens[:count]
 
 
-@compiled
+@compiled(error_model="numpy")
 def _run_token(table: int, ended_blocks: int) -> int:
     size = category(ended_blocks) - 1
     return token(table | size << 4, size, ended_blocks)
 
 
-@compiled
+@compiled(error_model="numpy")
 def _first_tokens(
     levels: np.ndarray,
     order: np.ndarray,
@@ -104,7 +104,7 @@ def _first_tokens(
     return count
 
 
-@compiled
+@compiled(error_model="numpy")
 def _refining_tokens(
     levels: np.ndarray, order: np.ndarray, interval: int, start: int, end: int, shift: int, tokens: np.ndarray
 ) -> int:

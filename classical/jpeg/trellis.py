@@ -8,12 +8,12 @@ Errors are weighted so that one unit of them is worth one bit.
 import numpy as np
 
 from ratelab.classical.jpeg.bit_writing import category
-from ratelab.classical.jpeg.compiled import compiled
+from ratelab.compilation import compiled
 
 MAX_LEVEL = 1023  # for 8-bit samples (table F.2)
 
 
-@compiled
+@compiled(error_model="numpy")
 def choose_ac_levels(
     coefficients: np.ndarray,
     steps: np.ndarray,
@@ -65,7 +65,7 @@ def choose_ac_levels(
             last = parents[last]
 
 
-@compiled
+@compiled(error_model="numpy")
 def choose_dc_levels(
     coefficients: np.ndarray, step: float, weight: float, prices: np.ndarray, levels: np.ndarray
 ) -> None:
@@ -89,7 +89,7 @@ def choose_dc_levels(
         up = parents[block, up]
 
 
-@compiled
+@compiled(error_model="numpy")
 def add_moments(coefficients: np.ndarray, levels: np.ndarray, moments: np.ndarray) -> None:
     """Add Σc², Σc·l and Σl² of each frequency to `moments` (3, 64). They give the error of any step."""
     for block in range(len(coefficients)):

@@ -1,6 +1,7 @@
 """The `jpeg2000` codec."""
 
 import math
+from dataclasses import replace
 from typing import Literal, get_args
 
 import torch
@@ -12,7 +13,7 @@ from ratelab.classical.jpeg2000.layer import simulate
 from ratelab.classical.jpeg2000.parameters import MAX_LEVELS, PROGRESSIONS, ceil_div
 from ratelab.classical.jpeg2000.quantization import band_steps, base_step
 from ratelab.classical.jpeg2000.rate_search import encode_within
-from ratelab.classical.jpeg2000.reading import decode_picture
+from ratelab.classical.jpeg2000.reading import codestream_facts, decode_picture
 from ratelab.classical.rounding import Rounding, straight_through
 from ratelab.codec import DEFAULT_QUALITY, Codec, CodecOutput, Effort, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
@@ -63,6 +64,7 @@ class Jpeg2000(Codec):
             check_count("depth", depth, 1, 16)
         self.effort, self.depth, self.rounding = effort, depth, rounding
         self.extension = f".{container}"  # type: ignore[misc]
+        self.keeps_profile = container == "jp2"  # type: ignore[misc]
         self._format = Format(
             int(levels), int(block_size), tile_size, layers, progression, container == "jp2"
         )
@@ -106,8 +108,13 @@ class Jpeg2000(Codec):
         """Decode any Part 1 file. The keywords are those of `decode_components`."""
         return decode_picture(data, reduce, layers, partial)
 
+    def _file_facts(self, data: bytes) -> dict[str, object]:
+        return codestream_facts(data)
+
     def _encoder(self, x: Tensor, reversible: bool) -> Encoder:
-        return Encoder(x, int(self.depth or bit_depth(x)), self._format, reversible)
+        return Encoder(
+            x, int(self.depth or bit_depth(x)), replace(self._format, profile=self._profile), reversible
+        )
 
     def _file_scales(self, channels: int) -> Tensor:
         """Alpha has the steps of luma."""

@@ -8,13 +8,15 @@ import numba
 import numpy as np
 import torch
 
+from ratelab.compilation import compiled
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Kernels allocate nothing, so they can do without reference counts (_nrt), which cost more than the work
 # itself when arrays are passed to a function that runs once a bit.
-_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-kernel: Any = numba.njit(cache=True, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+kernel: Any = compiled(**_OPTIONS)
 helper: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 inlined: Any = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 

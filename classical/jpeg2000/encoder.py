@@ -43,6 +43,7 @@ class Format:
     layers: int
     progression: str
     boxed: bool
+    profile: bytes | None = None
 
 
 class Encoder:
@@ -170,4 +171,4 @@ class Draft:
             part = self.coded.part(own), self.zero_planes[own], np.ascontiguousarray(table[:, own])
             tiles.append(write_packets(layout.groups, order, *part))
         codestream = marker_writer.codestream(self.header, tiles)
-        return jp2.wrap(codestream, encoder.size) if encoder.form.boxed else codestream
+        return jp2.wrap(codestream, encoder.size, encoder.form.profile) if encoder.form.boxed else codestream

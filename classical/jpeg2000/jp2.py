@@ -1,13 +1,13 @@
 """The JP2 file format: boxes around a codestream that say what its components mean (T.800 annex I)."""
 
 import struct
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ratelab.classical.jpeg2000.parameters import Component, Size, damaged
 from ratelab.limits import check_limit
+from ratelab.profiles import jp2_boxes
 
 SIGNATURE = b"\x00\x00\x00\x0cjP  \r\n\x87\n"
 CMYK, SRGB, GREY, SYCC = 12, 16, 17, 18  # enumerated colour spaces
@@ -25,14 +25,19 @@ class Description:
     definitions: list[tuple[int, ...]] = field(default_factory=list)  # channel, type, colour
 
 
-def wrap(codestream: bytes, size: Size) -> bytes:
-    """A JP2 file of a grey or sRGB image, whose second or fourth component is alpha."""
+def wrap(codestream: bytes, size: Size, profile: bytes | None) -> bytes:
+    """A JP2 file of a grey or RGB image, whose second or fourth component is alpha."""
     count = len(size.components)
     colours = 3 if count >= 3 else 1
     header = _box(
         b"ihdr", struct.pack(">IIH4B", *size.image.shape, count, size.components[0].depth - 1, 7, 0, 0)
     )
-    header += _box(b"colr", struct.pack(">3BI", 1, 0, 0, SRGB if colours == 3 else GREY))
+    # JP2 allows matrix and grey profiles only (I.3.2). Any other gets T.801's method, and a fallback.
+    restricted = profile is not None and b"A2B0" not in profile
+    if profile:
+        header += _box(b"colr", bytes([2 if restricted else 3, 0, 0]) + profile)
+    if not restricted:
+        header += _box(b"colr", struct.pack(">3BI", 1, 0, 0, SRGB if colours == 3 else GREY))
     if count > colours:
         channels = [*((index, COLOUR, index + 1) for index in range(colours)), (colours, OPACITY, 0)]
         header += _box(b"cdef", count.to_bytes(2) + b"".join(struct.pack(">3H", *c) for c in channels))
@@ -45,11 +50,11 @@ def unwrap(data: bytes) -> tuple[bytes, Description]:
     if not data.startswith(SIGNATURE):
         return data, description
     try:
-        for kind, body in _boxes(memoryview(data)):
+        for kind, body in jp2_boxes(memoryview(data)):
             if kind == b"jp2c":
                 return bytes(body), description
             if kind == b"jp2h":
-                for inner_kind, inner_body in _boxes(body):
+                for inner_kind, inner_body in jp2_boxes(body):
                     _describe(description, inner_kind, bytes(inner_body))
     except struct.error:
         raise damaged("a box is cut short") from None
@@ -85,18 +90,6 @@ def channels(
 
 def _box(kind: bytes, body: bytes) -> bytes:
     return struct.pack(">I4s", len(body) + 8, kind) + body
-
-
-def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    while len(data):
-        (length, kind), start = struct.unpack_from(">I4s", data), 8
-        if length == 1:
-            (length,), start = struct.unpack_from(">Q", data, 8), 16
-        length = length or len(data)
-        if length < start:
-            raise damaged("a box has an impossible length")
-        yield kind, data[start:length]
-        data = data[length:]
 
 
 def _describe(description: Description, kind: bytes, body: bytes) -> None:

@@ -9,7 +9,7 @@ from ratelab.classical.arguments import check_count
 from ratelab.classical.jpeg2000 import jp2
 from ratelab.classical.jpeg2000.decoder import Decoder
 from ratelab.classical.jpeg2000.marker_reader import read_codestream
-from ratelab.classical.jpeg2000.parameters import MAX_LEVELS, Area, Component
+from ratelab.classical.jpeg2000.parameters import MAX_LEVELS, PROGRESSIONS, Area, Component
 from ratelab.errors import RatelabError, warn
 
 
@@ -38,8 +38,6 @@ def decode_picture(data: bytes, reduce: int, layers: int | None, partial: bool) 
     shown = channels[:colours] + alphas[:1]
     if len(shown) < len(channels):
         warn(f"the picture shows {len(shown)} of {len(channels)} components; decode_components gives all")
-    if description.has_profile:
-        warn("the file's ICC profile is not applied")
 
     formats = [component for _, component, _ in shown]
     image = decoder.stream.size.image
@@ -70,6 +68,22 @@ def decode_picture(data: bytes, reduce: int, layers: int | None, partial: bool) 
     if alphas and alphas[0][2] == jp2.PREMULTIPLIED_OPACITY:
         x[:-1] = (x[:-1] / x[-1].clamp(min=1e-9)).clamp_(max=1)
     return x
+
+
+def codestream_facts(data: bytes) -> dict[str, object]:
+    """What the main header says, without decoding a block."""
+    stream = read_codestream(jp2.unwrap(data)[0], partial=False)
+    (height, width), coding = stream.size.image.shape, stream.header.coding[None]
+    assert stream.header.organization is not None  # it comes with the coding style
+    return {
+        "size": f"{width}×{height}",
+        "channels": len(stream.size.components),
+        "bits": ", ".join(dict.fromkeys(str(component.depth) for component in stream.size.components)),
+        "wavelet": f"{'reversible 5/3' if coding.reversible else '9/7'}, {coding.levels} levels",
+        "tiles": stream.size.tile_count,
+        "layers": stream.header.organization.layers,
+        "progression": PROGRESSIONS[stream.header.organization.progression],
+    }
 
 
 def _open(data: bytes, reduce: int, layers: int | None, partial: bool) -> tuple[Decoder, jp2.Description]:

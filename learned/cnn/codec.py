@@ -82,9 +82,9 @@ class Cnn(WaveletCnn):
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         if payload.startswith(_LOSSLESS):
             return lossless.decode(payload.removeprefix(_LOSSLESS), shape)
-        orientation, first = divmod(int.from_bytes(payload[:1]), 1 << _ORIENTATION_SHIFT)
+        orientation, payload = _split_orientation(payload)
         coded_shape = (shape[0], shape[2], shape[1]) if orientation & TRANSPOSED else shape
-        picture = super().decode_payload(bytes([first]) + payload[1:], coded_shape)
+        picture = super().decode_payload(payload, coded_shape)
         return oriented(picture, orientation, undo=True)
 
     def compress_lossless(self, x: Tensor) -> bytes:
@@ -95,6 +95,14 @@ class Cnn(WaveletCnn):
 
     def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
         return self._meet_target(x, lambda compress: search_psnr(compress, self.decode, x, psnr))
+
+    def _file_facts(self, data: bytes) -> dict[str, object]:
+        header, payload = unpack(data)
+        shipped = header.weights_hash == self.weights_hash()
+        facts: dict[str, object] = {"shipped weights": self.options["weights"] if shipped else "no"}
+        if payload.startswith(_LOSSLESS):
+            return facts | {"quality": "lossless"}
+        return facts | {"quality": f"{float(self._read_quality(_split_orientation(payload)[1])):g}"}
 
     def _meet_target(self, x: Tensor, search: Callable[[Callable[[float], bytes]], bytes]) -> bytes:
         """Refining costs many passes, so it is done once, at the quality that a plain search finds."""
@@ -125,3 +133,8 @@ class Cnn(WaveletCnn):
             return bytes([payload[0] | orientation << _ORIENTATION_SHIFT]) + payload[1:]
 
         return encode
+
+
+def _split_orientation(payload: bytes) -> tuple[int, bytes]:
+    orientation, first = divmod(int.from_bytes(payload[:1]), 1 << _ORIENTATION_SHIFT)
+    return orientation, bytes([first]) + payload[1:]

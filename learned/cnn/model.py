@@ -47,8 +47,10 @@ class WaveletCnn(LearnedCodec):
         self.context = ContextModel(design, context_width)
         self.decoder = Decoder(design, decoder_width, decoder_blocks, context_width)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        """Weights bring their design with them, so those of any release load into any `cnn` of their sizes."""
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Weights bring their design with them, so any release's load into any `cnn` of their sizes."""
         design = design_of(state_dict, prefix)
         if design is not None and design != self.design:
             like = next(self.parameters())

@@ -57,7 +57,8 @@ class Decoder(nn.Module):
         self.from_picture = Conv(48, width)
         self.from_latents = Conv(LEVEL_CHANNELS + state_width, width, 1)
         self.body = nn.Sequential(
-            *(design.block(width, int(design.decoder_hidden * width)) for _ in range(blocks)), Conv(width, 48, 1, zero=True)
+            *(design.block(width, int(design.decoder_hidden * width)) for _ in range(blocks)),
+            Conv(width, 48, 1, zero=True),
         )
         self.reach = blocks + 2
 

@@ -5,8 +5,8 @@ coders take all tables before they decode, or cost a Python call for each symbol
 """
 
 import numpy as np
-from numba import njit
 
+from ratelab.compilation import compiled
 from ratelab.learned.entropy.tokens import (
     FIRST_MAGNITUDE,
     PLAIN_BITS,
@@ -66,7 +66,7 @@ class RangeDecoder:
         return symbols, used_rows
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _encode(
     out: np.ndarray,
     low: int,
@@ -107,7 +107,7 @@ def _encode(
     return low, span, length
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _decode(
     data: np.ndarray,
     value: int,
@@ -131,7 +131,7 @@ def _decode(
     return value, span, position
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def decode_symbol(
     data: np.ndarray, value: int, span: int, position: int, tables: np.ndarray, row: int
 ) -> tuple[int, int, int, int]:
@@ -152,7 +152,7 @@ def decode_symbol(
     return symbol, value, span, position
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _refill(data: np.ndarray, value: int, span: int, position: int) -> tuple[int, int, int]:
     value = min(value, span - 1)  # only a damaged stream lies outside the range
     while span < _SMALLEST_RANGE:

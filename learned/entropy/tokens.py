@@ -6,8 +6,9 @@ no value is ever clipped to a table's range.
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
+
+from ratelab.compilation import compiled
 
 DIRECT_TOKENS = 16
 MAGNITUDE_BITS = 24
@@ -24,7 +25,7 @@ PLAIN_BITS = EXTRA_BITS + (np.arange(TOKENS) > 0)
 """The extra bits and the sign."""
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def token_of(magnitude: int) -> int:
     if magnitude < DIRECT_TOKENS:
         return magnitude

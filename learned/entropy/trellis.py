@@ -9,8 +9,8 @@ too narrow to gain: they use quantizer 0 alone, and leave the state as it is.
 """
 
 import numpy as np
-from numba import njit
 
+from ratelab.compilation import compiled
 from ratelab.learned.entropy.tokens import MAX_MAGNITUDE, SKIP, token_of
 
 # Ungerboeck's 256-state code for one-dimensional signals, 515 and 362 in octal, as a shift register that
@@ -25,12 +25,12 @@ FITTED_POINTS = 4
 """Magnitudes below this have a reconstruction offset of their own; larger ones share the last."""
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def next_state(state: int, index: int) -> int:
     return state >> 1 | (index & 1 ^ _PARITY_OF[state]) << _MEMORY - 1
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def search(
     targets: np.ndarray,
     rows: np.ndarray,
@@ -92,7 +92,7 @@ def search(
     return indices, used_rows
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _extend(
     path: np.ndarray, extended: np.ndarray, decisions: np.ndarray, step: int, branch: np.ndarray
 ) -> None:

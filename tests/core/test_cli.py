@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -67,6 +68,23 @@ def test_codecs_lists_every_name_with_its_options(run_cli):
     assert code == 0
     assert [line.split()[0] for line in out.splitlines() if line[0] != " "] == ratelab.codec_names()
     assert "effort=default  (fast, default, best)" in out
+
+
+def test_a_model_is_an_input_too(run_cli, source, tmp_path):
+    ratelab.save_model(ratelab.get_codec("jpeg"), model := tmp_path / "model.safetensors")
+    assert "is the input" in run_cli("encode", source, model, "--codec", tmp_path)[2]
+
+
+def test_compilation_says_so_and_happens_once(tmp_path):
+    script = "import ratelab.eval, torch; ratelab.eval.measure(torch.ones(16, 16), torch.zeros(16, 16))"
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.run(
+            [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+        ).stderr
+        for _ in range(2)
+    )
+    assert (first.count("compiling"), second) == (1, "")
 
 
 def test_help_does_not_import_torch():

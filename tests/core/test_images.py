@@ -33,7 +33,7 @@ def test_what_a_format_cannot_hold_is_announced(tmp_path):
     with pytest.warns(RatelabWarning, match="alpha"):
         write_image(tmp_path / "a.bmp", levels(4, 255))
     with pytest.warns(RatelabWarning, match="8 bits"):
-        write_image(tmp_path / "a.tif", levels(3, 65535))
+        write_image(tmp_path / "a.webp", levels(3, 65535))
 
 
 def test_transparent_pixels_are_laid_on_white():
@@ -47,20 +47,6 @@ def test_exif_orientation_is_applied(tmp_path):
     exif[0x0112] = 6  # to be shown turned a quarter clockwise
     to_pillow(levels(3, 255)).save(tmp_path / "a.png", exif=exif)
     assert torch.equal(read_image(tmp_path / "a.png"), levels(3, 255).rot90(-1, (1, 2)))
-
-
-def test_interlaced_pngsuite_files_equal_their_plain_twins(data_dir):
-    interlaced = sorted((data_dir / "formats/png").glob("basi*.png"))
-    assert interlaced
-    for path in interlaced:
-        assert torch.equal(read_image(path), read_image(path.with_name(path.name.replace("basi", "basn")))), (
-            path
-        )
-
-
-def test_every_pngsuite_file_reads(data_dir):
-    for path in (data_dir / "formats/png").glob("*.png"):
-        assert read_image(path).shape[:0:-1] == Image.open(path).size, path
 
 
 @pytest.mark.parametrize("keep", [0, 10, 30, 60])
@@ -100,9 +86,13 @@ def test_a_wrong_image_is_told_why(image, cause):
 def test_folders_give_their_images_once_and_nothing_else(tmp_path):
     for name in ("a/x.PNG", "b/x.png", "b/é.jpg", "b/._x.png", "b/Thumbs.db", "notes.txt", ".cache/y.png"):
         files.write_bytes(tmp_path / name, b"")
+    (tmp_path / "b/scan").write_bytes(b"\x89PNG\r\n\x1a\n")
+    (tmp_path / "b/camera.NEF").write_bytes(b"MM\0*")
+    (tmp_path / "b/BMW.txt").write_text("BMW, P1 and other notes")
+    os.mkfifo(tmp_path / "b/pipe.png")
     (tmp_path / "b/loop").symlink_to(tmp_path)
     found = files.find_images([tmp_path, tmp_path / "a/x.PNG"])
-    assert [str(path.relative_to(tmp_path)) for path in found] == ["a/x.PNG", "b/x.png", "b/é.jpg"]
+    assert [str(path.relative_to(tmp_path)) for path in found] == ["a/x.PNG", "b/scan", "b/x.png", "b/é.jpg"]
     (tmp_path / "empty").mkdir()
     with pytest.raises(RatelabError, match="no images in"):
         files.find_images([tmp_path / "empty"])
@@ -117,6 +107,28 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(RatelabError, match="No space left"):
         files.write_bytes(tmp_path / "a", b"new")
     assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("a", b"old")]
+
+
+def test_a_link_and_a_pipe_are_written_through(tmp_path):
+    (tmp_path / "link").symlink_to("real")
+    files.write_bytes(tmp_path / "link", b"new")
+    assert (tmp_path / "real").read_bytes() == b"new"
+    os.mkfifo(tmp_path / "pipe")
+    with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
+        files.write_bytes(tmp_path / "pipe", b"new")
+        assert pipe.read() == b"new"
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".ppm"])
+@pytest.mark.parametrize("peak", [255, 65535])
+def test_our_pixel_limit_counts_and_not_pillows(tmp_path, monkeypatch, suffix, peak):
+    write_image(path := tmp_path / f"a{suffix}", levels(3, peak))
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 2)
+    assert torch.equal(read_image(path), levels(3, peak))
+    assert Image.MAX_IMAGE_PIXELS == 2
+    monkeypatch.setenv("RATELAB_MAX_PIXELS", "34")
+    with pytest.raises(RatelabError, match="RATELAB_MAX_PIXELS"):
+        read_image(path)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

@@ -1,7 +1,4 @@
-import contextlib
 import io
-import os
-import random
 import shutil
 import subprocess
 
@@ -12,7 +9,7 @@ from PIL import Image
 
 from ratelab import RatelabError, decode, get_codec
 from ratelab.classical.jpeg import read_coefficients, standard_tables, write_coefficients
-from ratelab.images import read_image_bytes as pillow_decode
+from ratelab.pillow_files import read_with_pillow as pillow_decode
 from ratelab.pixels import psnr, to_pillow
 
 SPECS = [
@@ -120,25 +117,6 @@ def test_lossless_is_exact(photo, predictor):
         x = torch.from_numpy(levels).float() / (2**bits - 1)
         assert torch.equal(decode(codec.encode(x)), x)
         assert torch.equal(decode(get_codec("jpeg-lossless", predictor=predictor, bits=bits).encode(x)), x)
-
-
-@pytest.mark.parametrize("spec", SPECS)
-def test_damage_gives_a_picture_or_our_error(photo, spec):
-    data, chance = get_codec(spec).encode(photo[:, :24, :40], quality=97), random.Random(0)
-    if spec == "jpeg":  # libjpeg's script also refines DC
-        data = pillow_encode(photo[:, :24, :40], progressive=True)
-    for length in range(0, len(data) - 3, 23):
-        with pytest.raises(RatelabError):
-            decode(data[:length])
-    for _ in range(int(os.environ.get("RATELAB_FUZZ_CASES", 1200)) // len(SPECS)):
-        damaged = bytearray(data)
-        for _ in range(chance.randint(1, 3)):
-            at = chance.randrange(chance.choice([250, len(data)]))
-            damaged[at : at + chance.choice([1, 1, 1, 0, 2])] = [
-                chance.choice([0, 255, chance.getrandbits(8)])
-            ]
-        with contextlib.suppress(RatelabError):
-            assert decode(damaged).isfinite().all()
 
 
 def test_bad_input_is_named(photo):

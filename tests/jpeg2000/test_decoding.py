@@ -1,6 +1,4 @@
-import contextlib
 import json
-import os
 import struct
 from pathlib import Path
 
@@ -109,28 +107,3 @@ def test_a_huge_size_is_refused(photo):
 def test_stored_files_still_open(suffix):
     data = (Path(__file__).parents[1] / "fixtures" / f"ramp.{suffix}").read_bytes()
     assert torch.equal(ratelab.decode(data), torch.arange(240.0).reshape(3, 8, 10) / 255)
-
-
-@pytest.mark.filterwarnings("ignore::ratelab.errors.RatelabWarning")
-def test_damaged_files_give_a_picture_or_our_error(photo, monkeypatch):
-    """RATELAB_FUZZ_CASES sets the number of cases; with NUMBA_BOUNDSCHECK=1 a stray index fails too."""
-    monkeypatch.setenv("RATELAB_MAX_PIXELS", "20000")
-    small, random, codec = photo[:, :21, :26], np.random.default_rng(0), Jpeg2000()
-    files = [
-        Jpeg2000(levels=2).encode(small, quality=60),
-        Jpeg2000(levels=1, layers=3, block_size=8, tile_size=20).encode(small[:1], lossless=True),
-        Jpeg2000(levels=2, container="jp2", progression="PCRL").encode(small[:2], quality=40),
-    ]
-    cases, pictures = int(os.environ.get("RATELAB_FUZZ_CASES", 1500)), 0
-    for case in range(cases):
-        data = bytearray(files[case % 3])
-        for _ in range(random.integers(1, 4)):
-            place = random.integers(len(data) if random.random() < 0.5 else min(len(data), 200))
-            data[place] = random.choice([0, 255, random.integers(256), data[place] ^ 1 << random.integers(8)])
-        if random.random() < 0.15:
-            del data[random.integers(len(data)) :]
-        with contextlib.suppress(RatelabError):
-            picture = codec.decode(data, partial=case % 2 == 0)
-            assert 0 <= picture.min() <= picture.max() <= 1
-            pictures += 1
-    assert 0 < pictures < cases

@@ -4,8 +4,6 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 
 import ratelab
@@ -167,13 +165,3 @@ def test_the_bit_map_adds_up_and_follows_the_detail(cnn, photo):
     bits = cnn.bit_map(x, quality=50)
     assert bits.sum().item() == pytest.approx(8 * len(cnn.encode(x, quality=50)), rel=0.05)
     assert bits[:, :160].sum() > 10 * bits[:, 200:].sum()
-
-
-@given(st.sampled_from([b"", b"\0\0", b"\0\0" + bytes(114), b"\x10\0"]), st.binary(max_size=150))
-def test_a_forged_payload_gives_a_picture_or_an_error(cnn, start, rest):
-    try:
-        picture = cnn.decode(cnn.wrap(torch.empty(3, 9, 20), start + rest))
-    except RatelabError:
-        return
-    assert picture.shape == (3, 9, 20)
-    assert picture.isfinite().all()

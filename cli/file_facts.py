@@ -1,0 +1,117 @@
+"""What each kind of file holds, as names and values."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from ratelab import container
+from ratelab.decoding import codec_for, codec_name
+from ratelab.errors import RatelabError
+from ratelab.eval.curves import read_curve
+from ratelab.files import read_bytes
+from ratelab.images import read_picture
+from ratelab.model_files import read_model
+from ratelab.pixels import bit_depth
+from ratelab.profiles import read_profile
+from ratelab.signatures import format_of
+from ratelab.train.checkpoints import is_checkpoint, read_checkpoint
+
+Facts = dict[str, object]
+_TITLES = {"J2K": "JPEG 2000 codestream", "JP2": "JPEG 2000 (JP2)", "WEBP": "WebP"}
+
+
+def facts_of(path: Path) -> Facts:
+    if path.is_dir():
+        checkpoint = path / "checkpoint.safetensors"
+        return _checkpoint(checkpoint) if checkpoint.exists() else _model(path)
+    data = read_bytes(path)
+    if kind := format_of(data):
+        try:
+            facts = _rlb(data) if kind == "RLB" else _image(data, kind)
+        except RatelabError as error:
+            raise RatelabError(f"cannot read {path}: {error}") from None
+        width, height = map(int, str(facts["size"]).split("×"))
+        return facts | {"bytes": len(data), "bpp": f"{8 * len(data) / max(width * height, 1):.4f}"}
+    if data[7:9] == b"\0{":  # safetensors: a length in eight bytes, then JSON
+        return _checkpoint(path) if is_checkpoint(path) else _model(path)
+    if data.lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"{"):
+        return _curve(path)
+    raise RatelabError(
+        f"{path} is " + ("not an image, a model, a checkpoint or a curve" if data else "empty")
+    )
+
+
+def _rlb(data: bytes) -> Facts:
+    header, _ = container.unpack(data)
+    channels, height, width = header.shape
+    facts: Facts = {
+        "format": f".rlb, version {data[len(container.MAGIC)]}",
+        "codec": f"not loaded (tag {header.codec_tag.hex()})",
+        "weights": "none" if header.weights_hash == container.NO_WEIGHTS else header.weights_hash.hex(),
+        "size": f"{width}×{height}",
+        "channels": channels,
+    }
+    if name := codec_name(header):
+        facts["codec"] = name
+        with suppress(RatelabError):  # some codecs cannot be built without the user's options
+            facts |= codec_for(data)._file_facts(data)
+    return facts
+
+
+def _image(data: bytes, kind: str) -> Facts:
+    if kind in ("JPEG", "J2K", "JP2"):
+        facts = codec_for(data)._file_facts(data)
+    else:
+        x = read_picture(data).samples
+        facts = {"size": f"{x.shape[2]}×{x.shape[1]}", "channels": len(x), "bits": bit_depth(x)}
+    profile = read_profile(data)
+    return {
+        "format": _TITLES.get(kind, kind),
+        **facts,
+        "ICC profile": f"{len(profile)} bytes" if profile else "none",
+    }
+
+
+def _model(path: Path) -> Facts:
+    model = read_model(path)
+    return {
+        "format": "model",
+        "codec": model.codec,
+        "options": _listed(model.options),
+        "weights": container.hash_weights(model.weights).hex(),
+        "values": f"{sum(tensor.numel() for tensor in model.weights.values()):,}",
+    }
+
+
+def _checkpoint(path: Path) -> Facts:
+    state = read_checkpoint(path)
+    try:
+        return {
+            "format": "training checkpoint",
+            "model": state["settings"]["model"] or "given as an object",
+            "step": state["counters"]["step"],
+            "seconds": round(state["counters"]["seconds"]),
+            "weights": container.hash_weights(state["average"]).hex(),
+            "settings": _listed(state["settings"]),
+        }
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+        raise RatelabError(f"the checkpoint {path} is damaged") from None
+
+
+def _curve(path: Path) -> Facts:
+    curve = read_curve(path)
+    spans = {
+        key: f"{min(values):.4g} to {max(values):.4g}" for key, values in curve.results.items() if values
+    }
+    return {
+        "format": "rate-distortion curve",
+        "name": curve.name,
+        "description": curve.description or "none",
+        "points": len(curve.results["bpp"]),
+        "images": len(curve.images) or "not recorded",
+        **spans,
+    }
+
+
+def _listed(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in values.items() if value is not None) or "none"

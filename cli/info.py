@@ -1,0 +1,17 @@
+"""`ratelab info`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+
+def info(
+    path: Annotated[Path, Argument(metavar="FILE", help="A compressed file, image, model, run or curve.")],
+) -> None:
+    """Tell what a file holds."""
+    from ratelab.cli.file_facts import facts_of
+    from ratelab.eval.inputs import printable
+
+    for name, value in facts_of(path).items():
+        print(f"{name + ':':<18} {printable(str(value))}")

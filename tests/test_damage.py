@@ -1,0 +1,125 @@
+"""Every parser of ours, on truncated and mutated files: the outcome is a picture or a `RatelabError`.
+
+RATELAB_FUZZ_CASES sets the cases for each. With NUMBA_BOUNDSCHECK=1, a stray index fails too.
+"""
+
+import io
+import os
+import random
+import zlib
+from pathlib import Path
+
+import pytest
+
+import ratelab
+from ratelab import RatelabError, get_codec
+from ratelab.pixels import to_pillow
+
+CASES = int(os.environ.get("RATELAB_FUZZ_CASES", 1000))
+FIXTURES = Path(__file__).parent / "fixtures"
+PROFILE = bytes(16) + b"RGB " + bytes(12)
+pytestmark = pytest.mark.filterwarnings("ignore::ratelab.errors.RatelabWarning")
+
+
+@pytest.fixture
+def small(photo, monkeypatch):
+    monkeypatch.setenv("RATELAB_MAX_PIXELS", "20000")  # a forged size may be slow without being wrong
+    return photo[:, :21, :26]
+
+
+def damaged(data, chance, header, values=(0, 255)):
+    """One to three bytes changed, added or removed, half of them in the header; now and then cut short."""
+    data = bytearray(data)
+    for _ in range(chance.randint(1, 3)):
+        at = chance.randrange(min(chance.choice([header, len(data)]), len(data)))
+        value = chance.choice([*values, chance.getrandbits(8), data[at] ^ 1 << chance.randrange(8)])
+        data[at : at + chance.choice([1] * 8 + [0, 2])] = [value]
+    return bytes(data[: chance.randrange(len(data))] if chance.random() < 0.1 else data)
+
+
+def check(files, picture_of, *, header, values=(0, 255), cases=CASES):
+    chance, pictures = random.Random(0), 0
+    for case in range(cases):
+        data = damaged(files[case % len(files)], chance, header, values)
+        try:
+            picture = picture_of(data)
+        except RatelabError as error:
+            assert "\n" not in str(error)
+        except Exception as error:
+            error.add_note(f"case {case}: {data[:2000]!r}")
+            raise
+        else:
+            assert 0 <= picture.min() <= picture.max() <= 1
+            pictures += 1
+    assert 0 < pictures < cases
+
+
+def test_jpeg(small):
+    def decode(data):
+        ratelab.read_profile(b"\xff\xd8" + data[2:])
+        return get_codec("jpeg").decode(data)
+
+    specs = [
+        "jpeg",
+        "jpeg:effort=fast,restart_interval=1",
+        "jpeg:progressive=true,subsampling=422",
+        "jpeg-lossless",
+    ]
+    files = [get_codec(spec).encode(small, quality=97, profile=PROFILE) for spec in specs]
+    to_pillow(small).save(refining := io.BytesIO(), "JPEG", progressive=True)  # libjpeg also refines DC
+    check([*files, refining.getvalue()], decode, header=250)
+    for data in files:
+        for length in range(0, len(data) - 3, 23):
+            with pytest.raises(RatelabError):
+                ratelab.decode(data[:length])
+
+
+def test_jpeg2000(small):
+    codec = get_codec("jpeg2000")
+    files = [
+        get_codec("jpeg2000:levels=2").encode(small, quality=60),
+        get_codec("jpeg2000:levels=1,layers=3,block_size=8,tile_size=20").encode(small[:1], lossless=True),
+        get_codec("jpeg2000:levels=2,container=jp2,progression=PCRL").encode(small[:2], quality=40),
+    ]
+    check(files, lambda data: codec.decode(data, partial=zlib.crc32(data) % 2 == 0), header=200)
+
+
+def test_a_damaged_rlb_file_is_always_detected():
+    chance, files = random.Random(0), [path.read_bytes() for path in sorted(FIXTURES.glob("*.rlb"))]
+    for case in range(CASES):
+        original = files[case % len(files)]
+        if (data := damaged(original, chance, 24)) != original:
+            with pytest.raises(RatelabError):
+                ratelab.decode(data)
+
+
+def test_rlb_with_a_forged_checksum(small):
+    tiny = small[:, :9, :12]
+    specs = ["block", "block:transform=klt,coding=zonal", "block:coding=matrix", "ezw"]
+    quick = [get_codec(spec).encode(tiny, quality=60) for spec in specs]
+    quick.append(get_codec("cnn").encode(tiny, lossless=True))
+    slow = [get_codec(spec).encode(tiny, quality=60) for spec in ("cnn", "cnn:weights=v1")]
+    slow += [(FIXTURES / f"{name}-v1.rlb").read_bytes() for name in ("factorized", "hyperprior")]
+    models = {
+        data[4:11]: get_codec(FIXTURES / f"{n}-v1.safetensors")
+        for n, data in zip(("factorized", "hyperprior"), slow[2:], strict=True)
+    }
+
+    def decode(body):
+        return ratelab.decode(body + zlib.crc32(body).to_bytes(4, "little"), models.get(body[4:11]))
+
+    check([data[:-4] for data in quick * 16 + slow], decode, header=40)
+
+
+def test_models(small, tmp_path):
+    files = [(FIXTURES / "factorized-v1.safetensors").read_bytes()]
+    for spec in ("jpeg:effort=fast,restart_interval=4", "jpeg2000:levels=2,layers=2,tile_size=16"):
+        ratelab.save_model(get_codec(spec), tmp_path / "model.safetensors")
+        files.append((tmp_path / "model.safetensors").read_bytes())
+
+    def round_trip(data):
+        (tmp_path / "model.safetensors").write_bytes(data)
+        codec = get_codec(tmp_path)
+        return codec.decode(codec.encode(small[:, :9, :12]))
+
+    check(files, round_trip, header=250, values=b'\xff\x7f09-"')
