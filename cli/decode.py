@@ -19,7 +19,7 @@ def decode(
     """Decompress one file."""
     import ratelab
 
-    for path in (source, *named_paths(codec)):
+    for path in (str(source), *named_paths(codec)):
         check_distinct(path, destination)
     data = read_bytes(source)
     try:

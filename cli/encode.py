@@ -33,7 +33,7 @@ def encode(
     """Compress one image."""
     from ratelab import get_codec, read_image, read_profile
 
-    for path in (source, *named_paths(codec)):
+    for path in (str(source), *named_paths(codec)):
         check_distinct(path, destination)
     suffix = destination.suffix.lower()
     spec = codec or _CODEC_OF_SUFFIX.get(suffix)

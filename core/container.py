@@ -36,7 +36,7 @@ def hash_weights(state: Mapping[str, Tensor]) -> bytes:
     digest = hashlib.sha256()
     for key in sorted(state):
         digest.update(key.encode())
-        digest.update(state[key].cpu().contiguous().reshape(-1).view(torch.uint8).numpy())
+        digest.update(state[key].cpu().contiguous().reshape(-1).view(torch.uint8).numpy().tobytes())
     return digest.digest()[:4] if state else NO_WEIGHTS
 
 

@@ -73,13 +73,18 @@ def check_distinct(source: PathLike, destination: PathLike) -> None:
         raise RatelabError(f"{destination} is the input file; name another output")
 
 
-def find_images(paths: Iterable[PathLike]) -> list[Path]:
-    """The named files, and the images anywhere below the named folders: each once, in a stable order."""
+def find_images(paths: Iterable[PathLike], ignored: Iterable[PathLike] = ()) -> list[Path]:
+    """The named files, and the images anywhere below the named folders: each once, in a stable order.
+
+    `ignored` are a command's own outputs, which may lie in those folders.
+    """
     found: dict[str, Path] = {}
+    outputs = set(map(os.path.realpath, ignored))
     for path in map(Path, paths):
         if not path.exists():
             raise RatelabError(f"cannot read {path}: no such file or folder")
-        images = list(_images_below(path)) if path.is_dir() else [path]
+        below = (image for image in _images_below(path) if os.path.realpath(image) not in outputs)
+        images = list(below) if path.is_dir() else [path]
         if not images:
             raise RatelabError(f"no images in {path}")
         for image in images:

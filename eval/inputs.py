@@ -41,11 +41,8 @@ class Entrant:
 def find_sources(paths: Sequence[PathLike], skip: Iterable[PathLike]) -> list[Source]:
     """The images, named by their paths below the folder that they share."""
     samples = Path(str(resources.files("skimage")), "data") if not paths else Path()
-    skipped = {os.path.realpath(path) for path in skip} - {os.path.realpath(path) for path in paths}
-    found = find_images(paths or [samples / name for name in _SAMPLE_PHOTOGRAPHS])
-    files = [Path(os.path.abspath(path)) for path in found if os.path.realpath(path) not in skipped]
-    if not files:
-        raise RatelabError(f"no images in {paths[0]}")
+    found = find_images(paths or [samples / name for name in _SAMPLE_PHOTOGRAPHS], skip)
+    files = [Path(os.path.abspath(path)) for path in found]
     root = os.path.commonpath([file.parent for file in files])
     return [Source(printable(file.relative_to(root).as_posix()), file, _digest(file)) for file in files]
 

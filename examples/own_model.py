@@ -20,6 +20,7 @@ class TwoHalves(learned.LearnedCodec):
     """Half of the latent channels go first, and predict the means and scales of the other half."""
 
     name = "two-halves"
+    recipe = learned.Hyperprior.recipe  # its training settings
 
     def __init__(self, *, width: int = 48, half: int = 32):
         super().__init__()

@@ -94,7 +94,7 @@ def _normalize_rows(rows: np.ndarray, gain: float, epsilon: float) -> np.ndarray
     result, unit, channels = np.empty_like(rows), 2.0**ACTIVATION_BITS, rows.shape[1]
     counts = np.empty(channels, np.int32)
     for row in range(len(rows)):
-        total = squares = 0
+        total = squares = np.int64(0)
         for channel in range(channels):
             count = np.rint(rows[row, channel] * unit)
             counts[channel] = np.int32(count) if abs(count) < _LARGEST_NORMALIZED else 0

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from ratelab.classical.rounding import Rounding
@@ -13,6 +14,12 @@ from ratelab.learned.layers import Conv, check_sizes
 from ratelab.learned.quantization import Quantizer
 from ratelab.learned.transforms import AnalysisTransform, SynthesisTransform, latent_size
 
+_RECIPE = {
+    "lr": 1.2e-3,
+    "batch_size": 4,
+    "warmup": 20,
+}  # a higher rate undoes the DCT that the transforms start as
+
 
 class Factorized(LearnedCodec):
     """Ballé et al. 2017: convolutions and GDN, with one fixed distribution a channel. Train it first.
@@ -21,7 +28,7 @@ class Factorized(LearnedCodec):
     """
 
     name = "factorized"
-    recipe: ClassVar[dict[str, Any]] = {"quality": "50"}  # fixed distributions fit one rate
+    recipe: ClassVar[dict[str, Any]] = {**_RECIPE, "quality": "50"}  # fixed distributions fit one rate
 
     def __init__(self, *, width: int = 64, latents: int = 96, rounding: Rounding = "ste"):
         super().__init__()
@@ -57,7 +64,7 @@ class Hyperprior(Factorized):
     """
 
     name = "hyperprior"
-    recipe: ClassVar[dict[str, Any]] = {}
+    recipe: ClassVar[dict[str, Any]] = {**_RECIPE, "quality": "10:50"}  # higher rates need more latents
 
     def __init__(self, *, width: int = 64, latents: int = 96, rounding: Rounding = "ste"):
         super().__init__(width=width, latents=latents, rounding=rounding)
@@ -72,6 +79,8 @@ class Hyperprior(Factorized):
             *(layer for _ in range(2) for layer in (Conv(width, 4 * width), nn.PixelShuffle(2), nn.ReLU())),
             Conv(width, latents),
         )
+        # The latents start as DCT coefficients in order of frequency, whose scales fall about as 1/rank.
+        self.hyper_synthesis[-1].bias.data = 2.8 - torch.arange(1, latents + 1).log()
         self.prior = FactorizedPrior(width, Quantizer(decoder=rounding))
         self.conditional = ConditionalPrior("gaussian", Quantizer(decoder=rounding))
 

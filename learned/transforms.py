@@ -3,6 +3,7 @@
 Both start close to a 16×16 DCT. From a random start, a CPU spends hours on finding as good a transform.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -71,9 +72,10 @@ def _start_as_dct(layers: list[Any], width: int, latents: int, gain: float) -> N
         gdn.root_gamma *= _RANDOM_SHARE**2
 
 
+@functools.cache
 def _lowest_frequencies(side: int, count: int) -> Tensor:
     """Up to `count` basis images, (count, 3, side, side), of the DCT over colours, rows and columns."""
-    colours, waves = dct_matrix(3).float(), dct_matrix(side).float()
+    colours, waves = dct_matrix(3), dct_matrix(side)
     ranked = sorted(
         itertools.product(range(3), range(side), range(side)),
         key=lambda index: math.hypot(*index[1:]) * (_CHROMA_HANDICAP if index[0] else 1),

@@ -29,6 +29,7 @@ def test_the_public_names_are_the_pinned_ones(package):
         ("cnn-v1-best-grey", None, 1),
         ("cnn-v1-tiled", None, 1),
         ("cnn-v1-lossless", None, 0),
+        ("cnn-own-v1", FIXTURES / "cnn-own-v1.safetensors", 1),
         ("factorized-v1", FIXTURES / "factorized-v1.safetensors", 1),
         ("hyperprior-v1", FIXTURES / "hyperprior-v1.safetensors", 1),
     ],

@@ -39,7 +39,7 @@ class RunFolder:
             raise RatelabError(
                 f"{self.path} has no checkpoint; to fine-tune its model, name it as --model with a new --out"
             )
-        if not (resume or overwrite) and any(path.exists() for path in self._files()):
+        if not (resume or overwrite) and any(path.exists() for path in (*self._files(), self.tensorboard)):
             raise RatelabError(
                 f"{self.path} already holds a run; add --resume or --overwrite, or change --out"
             )

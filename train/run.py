@@ -121,7 +121,7 @@ def _run(
 ) -> bool:
     """Train to the end or to a signal, and tell whether it was a signal."""
     settings, team, counters = learner.settings, learner.team, learner.counters
-    paths, valid_paths = split_images(settings)
+    paths, valid_paths = split_images(settings, ignored=(folder.plot, folder.samples))
 
     @functools.cache  # once for each file
     def on_unreadable(error: str) -> None:

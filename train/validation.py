@@ -26,11 +26,11 @@ _BASELINE_QUALITIES = (3, 10, 25, 50, 75, 90, 96)
 _SAMPLES = 4
 
 
-def split_images(settings: Settings) -> tuple[list[Path], list[Path]]:
+def split_images(settings: Settings, ignored: Sequence[Path] = ()) -> tuple[list[Path], list[Path]]:
     """Images to train and to validate on. They overlap only where there are too few to keep them apart."""
-    paths = find_images(settings.data)
+    paths = find_images(settings.data, ignored)
     if settings.valid:
-        chosen = find_images(settings.valid)
+        chosen = find_images(settings.valid, ignored)
     elif settings.validate:
         chosen = [paths[i] for i in np.unique(np.linspace(0, len(paths) - 1, _HELD_OUT).astype(int))]
         if len(paths) < _FEWEST_TO_HOLD_OUT_FROM:

@@ -19,7 +19,7 @@ from ratelab.rate_control import search_bpp, search_psnr
 
 Weights = Literal["shipped", "v1", "none"]
 
-_RELEASED = ("v1",)  # newest first; each stays for good, since files depend on it
+_RELEASED: tuple[Weights, ...] = ("v1",)  # newest first; each stays for good, since files depend on it
 _LOSSLESS = b"\0\0"  # where a lossy payload has its quality, which is never zero
 _ORIENTATION_SHIFT = 5  # the quality leaves the first byte's top three bits free
 
@@ -73,8 +73,8 @@ class Cnn(WaveletCnn):
 
     @classmethod
     def for_weights(cls, weights_hash: bytes) -> Self:
-        released = [cls(weights=version) for version in _RELEASED]  # type: ignore[arg-type]
-        return next((codec for codec in released if codec.weights_hash() == weights_hash), released[0])
+        released = (cls(weights=version) for version in _RELEASED)
+        return next((codec for codec in released if codec.weights_hash() == weights_hash), None) or cls()
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         return self._encoder_near(x, quality)(quality)

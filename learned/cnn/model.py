@@ -101,9 +101,11 @@ class WaveletCnn(LearnedCodec):
         if x is not None:
             quality, decoded = self._own(quality), {name: self._own(value) for name, value in decoded.items()}
             size = x.shape[2], x.shape[3]
-            pictures = [self._rebuilt(decoded, size, levels) for levels in (0, self.design.decoder_levels)]
+            plain, corrected = (self._rebuilt(decoded, size, n) for n in (0, self.design.decoder_levels))
             weight = self.distortion_weight(quality)
-            symbols = strength.choose(self._own(x), *pictures, lambda part: _to_rgb(part, quality), weight)
+            symbols = strength.choose(
+                self._own(x), plain, corrected, lambda part: _to_rgb(part, quality), weight
+            )
         return {"strength": strength.transmit(stream, symbols)}
 
     def _rebuilt(self, decoded: dict[str, Tensor], size: Size, corrected_levels: int) -> Tensor:

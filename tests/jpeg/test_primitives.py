@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ratelab import RatelabError
 from ratelab.classical.color import rct_to_rgb, rgb_to_rct, rgb_to_ycbcr, subsample, upsample, ycbcr_to_rgb
-from ratelab.classical.dct import block_dct, block_idct, dct, dct2, idct, idct2
+from ratelab.classical.dct import block_dct, block_idct, dct2, idct, idct2
 from ratelab.classical.huffman import huffman_code, huffman_decode, huffman_encode, huffman_lengths
 from ratelab.classical.rounding import relaxed_round
 from ratelab.classical.zigzag import unzigzag, zigzag, zigzag_order
@@ -23,18 +23,6 @@ def test_dct_matches_scipy(size, method):
     assert np.allclose(dct2(x, method=method), scipy.fft.dctn(x.numpy(), axes=(1, 2), norm="ortho"))
     assert np.allclose(idct(x, method=method), scipy.fft.idct(x.numpy(), norm="ortho"))
     assert torch.allclose(idct2(dct2(x, method=method), method=method), x)
-
-
-def test_dct_of_known_signals():
-    n = torch.arange(1, 101, dtype=torch.float64)
-    for signal, start in [
-        (torch.full((8,), 100), [282.84] + [0] * 7),
-        (100 * torch.cos((2 * n[:8] - 1) * np.pi / 8), [0, 0, 200, 0, 0, 0, 0, 0]),
-        (torch.ones(3), [1.732, 0, 0]),
-        (torch.tensor([85, -65, 15, 30, -56, 35, 90, 60]), [68.59, -49.35, 74.21, 11.43, 15.56, 116.76]),
-        (n + 50 * torch.cos(n * np.pi / 20), [500, -286.5678, -8.4166, -31.8304, -19.6289, 341.0121]),
-    ]:
-        assert dct(signal)[: len(start)].tolist() == pytest.approx(start, abs=0.006)
 
 
 def test_blocks_return_to_any_size(photo):

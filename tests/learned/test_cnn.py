@@ -143,7 +143,9 @@ def test_network_tiles_change_nothing(cnn, photo, monkeypatch):
     quality, x = torch.tensor([40.0]), photo[None, :, :101, :150]
     with torch.no_grad():
         latents = cnn.analyze(x, quality)
-        decoded = {**latents, "state": torch.randn(1, 48, 26, 38)}
+        decoded = latents | {
+            f"state{n}": torch.randn(1, 48, *latents[f"level{n}"].shape[2:]) for n in (1, 2, 3)
+        }
         picture = cnn.synthesize(decoded, quality, x.shape[2:])
         monkeypatch.setattr(networks, "_TILE", 11)
         torch.testing.assert_close(cnn.analyze(x, quality), latents, atol=1e-4, rtol=0)

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratelab
-from ratelab.learned import Conv, GatedBlock, Hyperprior, exact_conv
+from ratelab.learned import BilinearBlock, Conv, GatedBlock, Hyperprior, exact_conv
 from ratelab.learned.cnn import pyramid
-from ratelab.learned.exact import exact_arithmetic, portable_exp, portable_log
+from ratelab.learned.exact import exact_arithmetic, normalize_channels, portable_exp, portable_log
 
 
 def test_portable_functions_agree_with_numpy():
@@ -98,11 +98,24 @@ def test_files_decode_alike_in_fresh_processes_on_other_arithmetic(tmp_path, pho
     assert len(symbols) == 1
 
 
-@pytest.mark.parametrize("size", [3, 20, 1000])
-def test_float32_is_used_only_where_it_changes_nothing(size, monkeypatch):
+def test_exact_normalization_is_layer_normalization_on_the_grid():
+    x = (5 * torch.randn(2, 48, 7, 9, dtype=torch.float64) + 3).mul(1024).round() / 1024
+    expected = 0.25 * (x - x.mean(1, True)) / (x.var(1, correction=0, keepdim=True) + 0.1).sqrt()
+    torch.testing.assert_close(normalize_channels(x, 0.25, 0.1), expected)
+    with exact_arithmetic():
+        torch.testing.assert_close(normalize_channels(x, 0.25, 0.1), expected, atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "weight"),
+    [*((GatedBlock, size, 0.1) for size in (3, 20, 1000)), (BilinearBlock, 3, 0.5), (BilinearBlock, 100, 8)],
+)
+def test_float32_is_used_only_where_it_changes_nothing(kind, size, weight, monkeypatch):
     torch.manual_seed(0)
-    block, x = GatedBlock(32, 16), size * torch.rand(1, 32, 90, 40)
-    torch.nn.init.uniform_(block.expand.weight, -0.02, 0.1)  # sums that grow, up to and past 2^24
+    block, x = kind(32, 16), size * torch.rand(1, 32, 90, 40)
+    torch.nn.init.uniform_(
+        next(block.parameters()), -weight / 5, weight
+    )  # sums that grow, up to and past 2^24
     torch.nn.init.normal_(block.project.weight)
     with exact_arithmetic():
         fast = block(x)

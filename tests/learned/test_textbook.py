@@ -3,7 +3,7 @@ import torch
 
 import ratelab
 from ratelab import RatelabError
-from ratelab.learned import Hyperprior
+from ratelab.learned import AnalysisTransform, Hyperprior, SynthesisTransform
 from ratelab.pixels import psnr
 
 
@@ -39,3 +39,10 @@ def test_an_inexact_layer_before_the_range_coder_is_refused(photo, train_briefly
     codec.hyper_synthesis.append(torch.nn.Tanh())
     with pytest.raises(RatelabError, match="Tanh, which is not exact"):
         train_briefly(codec, steps=1).encode(photo)
+
+
+def test_fresh_transforms_already_carry_a_picture(photo):
+    quality = torch.tensor([50.0])
+    with torch.no_grad():
+        back = SynthesisTransform(64, 96)(AnalysisTransform(64, 96)(photo[None], quality).round(), quality)
+    assert psnr(photo, back[0]) > 24

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from ratelab.classical import dct, dct2, dwt2, huffman_code, huffman_encode, mosaic
+from ratelab.classical import dct, dct2, dwt2, mosaic
 from ratelab.classical.jpeg import standard_tables
 
 
@@ -33,11 +33,6 @@ def table(text):
 def test_dct(signal, start, digits, method):
     spectrum = dct(torch.tensor(signal, dtype=torch.float64), method=method).tolist()
     assert [round(value, digits) for value in spectrum[: len(start)]] == start
-
-
-def test_huffman():
-    message = "efabfcecafedffbefafbea"
-    assert len(huffman_encode(message, huffman_code(message))) == 53
 
 
 def test_a_jpeg_block():

@@ -9,7 +9,7 @@ from torchvision.transforms import v2
 from ratelab import RatelabError, RatelabWarning
 from ratelab.files import find_images
 from ratelab.train import Settings
-from ratelab.train.augmentation import random_crop
+from ratelab.train.augmentation import most_detailed, random_crop
 from ratelab.train.data import Batches
 from ratelab.train.validation import split_images
 
@@ -36,6 +36,21 @@ def test_workers_change_nothing(photos):
 def test_a_transform_is_applied(photos):
     plain = take(photos, 0, 2, augment=False, transform=v2.Identity())
     assert torch.equal(take(photos, 0, 2, augment=False, transform=v2.RandomInvert(1)), 255 - plain)
+
+
+def test_the_most_detailed_candidate_is_used(photos):
+    crops = torch.zeros(4, 3, 8, 8, dtype=torch.uint8)
+    crops[1, ..., ::2], crops[2, ..., ::2], crops[3, ..., 4:] = 10, 20, 30
+    assert torch.equal(most_detailed(crops, 2), crops[1:3])
+    assert take(photos, 0, 2, candidates=3).shape == (2, 3, 3, 16, 16)
+
+
+def test_a_run_inside_its_data_does_not_train_on_its_own_plots(run, photos, tmp_path, log):
+    shutil.copytree(photos, tmp_path / "data")
+    run("data/run", data=tmp_path / "data", steps=1)
+    shutil.copy(photos / "0.png", tmp_path / "data/run/samples.png")
+    run("data/run", data=tmp_path / "data", steps=2, resume=True)
+    assert [record["images"] for record in log("start", "data/run")] == [8, 8]
 
 
 def test_a_small_image_is_mirrored():

@@ -127,6 +127,24 @@ def test_a_checkpoint_of_format_1_resumes(photos, toy, tmp_path):
     assert '"event": "start", "step": 3' in (tmp_path / "log.jsonl").read_text()
 
 
+def test_a_checkpoint_of_the_first_cnn_design_resumes(photos, tmp_path):
+    shutil.copy(FIXTURE.with_name("checkpoint-cnn-v1.safetensors"), tmp_path / "checkpoint.safetensors")
+    result = train(photos, out=tmp_path, resume=True, steps=4, quiet=True)
+    before = read_checkpoint(FIXTURE.with_name("checkpoint-cnn-v1.safetensors"))["average"]
+    torch.testing.assert_close(ratelab.get_codec(result.model).state_dict(), before, atol=0.05, rtol=0)
+
+
+def test_a_folder_in_use_is_refused(run, tmp_path):
+    (tmp_path / "run").mkdir()
+    hold = "import fcntl, sys; fcntl.lockf(f := open(sys.argv[1], 'a'), fcntl.LOCK_EX); print(); input()"
+    command = [sys.executable, "-u", "-c", hold, tmp_path / "run" / ".lock"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with pytest.raises(RatelabError, match="another process"):
+            run()
+        other.communicate(b"\n")
+
+
 def test_two_processes_share_weights_but_not_data(photos, toy, tmp_path):
     script = Path(__file__).with_name("one_rank.py")
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]

@@ -37,6 +37,13 @@ def test_the_command_leaves_a_whole_run(run_cli, photos, toy, tmp_path, log):
         assert last["results"]["bpp"][0] == pytest.approx(8 * len(data) / x[0].numel())
 
 
+def test_tensorboard_gets_the_logs_numbers(run, log, tmp_path):
+    events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    run(steps=4, log_every=2)
+    shown = events.EventAccumulator(str(tmp_path / "run" / "tensorboard")).Reload().Scalars("train/loss")
+    assert [event.value for event in shown] == pytest.approx([record["loss"] for record in log("train")])
+
+
 def test_every_setting_is_a_flag(run_cli):
     text = run_cli("train", "--help")[1]
     flags = {field.name.replace("_", "-") for field in fields(Settings)} - {"data", "baselines"}
