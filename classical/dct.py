@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ratelab.classical.arguments import check_count
 from ratelab.errors import RatelabError, check_choice
 
 __all__ = [
@@ -28,7 +29,7 @@ def dct_matrix(
     size: int, *, dtype: torch.dtype = torch.float32, device: torch.device | None = None
 ) -> Tensor:
     """The matrix whose row k is the cosine of frequency k. Its transpose is its inverse."""
-    check_size(size)
+    check_count("size", size)
     index = torch.arange(size, dtype=torch.float64)
     matrix = torch.cos(index[:, None] * (2 * index + 1) * math.pi / (2 * size)) * math.sqrt(2 / size)
     matrix[0] = math.sqrt(1 / size)
@@ -66,7 +67,7 @@ def idct2(x: Tensor, *, method: Method = "matrix") -> Tensor:
 
 def to_blocks(x: Tensor, block_size: int = 8) -> Tensor:
     """Cut (…, H, W) into (…, rows, columns, block_size, block_size), repeating the edge to fill blocks."""
-    check_size(block_size, "block_size")
+    check_count("block_size", block_size)
     if x.ndim < 2 or x.numel() == 0:
         raise RatelabError(f"x must have the shape (…, H, W), not {tuple(x.shape)}")
     height, width = x.shape[-2:]
@@ -96,11 +97,6 @@ def block_dct(x: Tensor, block_size: int = 8, *, method: Method = "matrix") -> T
 def block_idct(blocks: Tensor, size: tuple[int, int] | None = None, *, method: Method = "matrix") -> Tensor:
     """The inverse of `block_dct`, cropped to the original `size` (H, W)."""
     return from_blocks(idct2(blocks, method=method), size)
-
-
-def check_size(size: int, name: str = "size") -> None:
-    if not isinstance(size, int) or size < 1:
-        raise RatelabError(f"{name} must be a positive whole number, not {size!r}")
 
 
 def _signals(x: Tensor, dim: int, method: Method) -> Tensor:

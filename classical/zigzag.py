@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ratelab.classical.dct import check_size
+from ratelab.classical.arguments import check_count
 from ratelab.errors import RatelabError
 
 __all__ = ["unzigzag", "zigzag", "zigzag_order"]
@@ -12,8 +12,8 @@ __all__ = ["unzigzag", "zigzag", "zigzag_order"]
 def zigzag_order(height: int = 8, width: int | None = None) -> Tensor:
     """The row-major index of each step of the scan. The block is square unless `width` is given."""
     width = height if width is None else width
-    check_size(height, "height")
-    check_size(width, "width")
+    check_count("height", height)
+    check_count("width", width)
     row, column = torch.arange(height)[:, None], torch.arange(width)
     diagonal = row + column
     return (diagonal * (height + width) + torch.where(diagonal % 2 == 1, row, column)).flatten().argsort()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ratelab.classical.rounding import straight_through
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import RlbCodec, read_varint, unpack, write_varint
 from ratelab.errors import RatelabError, check_choice, first_line, last_line
@@ -129,7 +130,7 @@ class CompressAi(RlbCodec):
             smooth = self.train()._estimate(x)  # in evaluation CompressAI rounds, which has no gradient
         finally:
             self.eval()
-        return CodecOutput(*(real + (e - e.detach()) for real, e in zip((x_hat, bpp), smooth, strict=True)))
+        return CodecOutput(straight_through(smooth.x_hat, x_hat), straight_through(smooth.bpp, bpp))
 
     def after_step(self) -> None:
         """Lower the auxiliary loss by a damped Newton step, which needs no optimizer and keeps no state."""

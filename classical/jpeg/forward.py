@@ -20,9 +20,8 @@ BASIS = torch.from_numpy(np.kron(_DCT, _DCT)[ZIGZAG].astype(np.float32))
 """Row k is the basis image of the k-th coefficient of the zigzag: the 2-D DCT and the scan in one matrix."""
 
 _BLOCKS_IN_STRIP = 1024  # few enough to stay in the cache
-_FIXED_POINT = np.rint(np.array(TO_YCBCR) * 65536).astype(
-    np.float32
-)  # sums stay below 2²⁴, so they are exact
+# Sums with these stay below 2²⁴, so they are exact.
+_FIXED_POINT = np.rint(np.array(TO_YCBCR) * 65536).astype(np.float32)
 
 
 def strips(levels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
