@@ -1,16 +1,19 @@
-"""Convolution in integers: one plain matrix product for each tap, never Winograd or an FFT.
+"""Convolution in integers: one plain matrix product for each row of taps, never Winograd or an FFT.
 
 The integers are held in floats, because only those have fast matrix products. The result does not depend on
 the float type or on the order of the sums, as long as no sum outgrows the type's mantissa.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ratelab.compilation import compiled
 from ratelab.learned.exact import ACTIVATION_BITS
 
 
@@ -33,7 +36,7 @@ _SUM_BITS = {
     COARSE: 41,
     NORMALIZED: 41,
 }  # float64 has 53; one is left for the bias, and more for a gate
-_STRIP_POSITIONS = 3072  # keeps a strip in the cache while all taps pass over it
+_STRIP_POSITIONS = 1536  # keeps a strip in the cache while all taps pass over it
 
 
 def exact_conv(
@@ -46,9 +49,8 @@ def exact_conv(
     assert layer.bias is not None
     batch, channels, height, width = x.shape
     kernel, stride = layer.kernel_size[0], layer.stride[0]
-    margin, pitch = kernel // 2, width + kernel - 1
     weight, bias = (_integers(values, precision.weight_bits) for values in (layer.weight, layer.bias))
-    taps, bias = weight.permute(2, 3, 1, 0).flatten(0, 1).contiguous(), bias * 2**precision.input_bits
+    taps, bias = weight.permute(2, 3, 1, 0).flatten(1, 2).contiguous(), bias * 2**precision.input_bits
     fan_in_bits = (channels * kernel**2 - 1).bit_length()
     limit = 2.0 ** (_SUM_BITS[precision] - precision.weight_bits - _WEIGHT_LIMIT_BITS - fan_in_bits)
     narrow_norm = 0.0
@@ -59,35 +61,62 @@ def exact_conv(
     unit = 2.0 ** (ACTIVATION_BITS - sum(precision))  # a power of two moves the point and loses nothing
     operands = functools.cache(lambda dtype: ((taps * unit).to(dtype).unbind(), (bias * unit).to(dtype)))
 
-    source, rows = x.cpu().double().permute(0, 2, 3, 1), min(max(_STRIP_POSITIONS // pitch, 1), height)
-    # In a padded, flattened strip each tap is a plain offset. A spare row keeps the last one in bounds.
-    padded = torch.zeros(rows + kernel, pitch, channels, dtype=torch.float64)
+    source = x.detach().cpu().double().permute(0, 2, 3, 1).contiguous().numpy()
+    rows = min(max(_STRIP_POSITIONS // width, 1), height)
+    strips = functools.cache(
+        lambda dtype: torch.empty(rows + kernel - 1, width, kernel * channels, dtype=dtype)
+    )
     result = None
-    for image in range(batch):
-        for top in range(0, height, rows):
-            count = min(rows, height - top)
-            first, last = max(top - margin, 0), min(top + count + margin, height)
-            start, end = first - top + margin, last - top + margin
-            padded[:start] = padded[end:] = 0
-            inside = padded[start:end, margin : margin + width]
-            torch.mul(source[image, first:last], 2.0**precision.input_bits, out=inside)
-            inputs = padded.round_().clamp_(-limit, limit).view(-1, channels)
-            if narrow_norm and float(torch.linalg.vector_norm(inputs, dim=1).max()) < narrow_norm:
-                inputs = inputs.float()
-            matrices, offset = operands(inputs.dtype)
-            sums = torch.addmm(offset, inputs[: count * pitch], matrices[0])
-            for tap in range(1, kernel**2):
-                sums.addmm_(
-                    inputs.narrow(0, tap // kernel * pitch + tap % kernel, count * pitch), matrices[tap]
-                )
-            counts = (
-                (sums if activation is None else activation(sums)).round_().view(count, pitch, -1)[:, :width]
-            )
-            if result is None:
-                result = torch.empty(batch, height, width, counts.shape[-1], dtype=torch.float64)
-            torch.mul(counts.double(), 2.0**-ACTIVATION_BITS, out=result[image, top : top + count])
+    for image, top in itertools.product(range(batch), range(0, height, rows)):
+        count = min(rows, height - top)
+        for dtype in (torch.float32, torch.float64) if narrow_norm else (torch.float64,):
+            strip = strips(dtype)[: count + kernel - 1]
+            if _lay_out(source[image], top, 2.0**precision.input_bits, limit, strip.numpy()) < narrow_norm:
+                break
+        (matrices, offset), inputs = operands(dtype), strip.flatten(0, 1)
+        sums = torch.addmm(offset, inputs[: count * width], matrices[0])
+        for row in range(1, kernel):
+            sums.addmm_(inputs[row * width : (row + count) * width], matrices[row])
+        counts = sums if activation is None else activation(sums)
+        if result is None:
+            result = torch.empty(batch, height, width, counts.shape[-1], dtype=torch.float64)
+        _to_grid(
+            counts.double().contiguous().view(-1).numpy(), result[image, top : top + count].view(-1).numpy()
+        )
     assert result is not None
     return result[:, ::stride, ::stride].permute(0, 3, 1, 2)
+
+
+@compiled(fastmath={"reassoc"})  # for the sum of squares, whose terms are integers
+def _lay_out(image: np.ndarray, top: int, scale: float, limit: float, strip: np.ndarray) -> float:
+    """Fill `strip` with integers: at each position, one kernel row's inputs. Return the largest norm."""
+    height, width, channels = image.shape
+    margin = strip.shape[2] // channels // 2
+    line = np.zeros((width + 2 * margin) * channels, strip.dtype)
+    inside, largest = line[margin * channels :], 0.0
+    for row in range(len(strip)):
+        y = top + row - margin
+        if not 0 <= y < height:
+            strip[row] = 0
+            continue
+        values = image[y].ravel()
+        for i in range(len(values)):
+            inside[i] = min(max(np.rint(values[i] * scale), -limit), limit)
+        for x in range(width):
+            window, target, squares = line[x * channels :], strip[row, x], 0.0
+            for i in range(len(target)):
+                target[i] = window[i]
+            own = inside[x * channels :]
+            for i in range(channels):
+                squares += np.float64(own[i]) ** 2
+            largest = max(largest, squares)
+    return largest**0.5
+
+
+@compiled()
+def _to_grid(counts: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(counts)):
+        values[i] = np.rint(counts[i]) * 2.0**-ACTIVATION_BITS
 
 
 def _integers(weights: Tensor, bits: int) -> Tensor:
