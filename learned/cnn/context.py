@@ -1,6 +1,5 @@
 """The context model: one network for all levels, which predicts each pass from those before it."""
 
-from collections.abc import Sequence
 from typing import cast
 
 import torch
@@ -8,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.learned.cnn.design import Design
-from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES
+from ratelab.learned.cnn.feedback import Feedback
+from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES, coding_order
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.trellis_model import Codebook, TrellisModel
 from ratelab.learned.exact import log_magnitude, signed_log, snap
@@ -78,7 +78,7 @@ class ContextModel(nn.Module):
 
     def __init__(self, design: Design, width: int):
         super().__init__()
-        self.staggered_chroma = design.staggered_chroma
+        self.order = coding_order(design.staggered_chroma)
         self.coder = TrellisModel()
         self.from_low = Conv(2 * LOW_DETAIL_CHANNELS + 3 + SETTING_CHANNELS, width)
         self.from_coarser = Conv(width, 4 * width, 1, zero=True)
@@ -96,6 +96,7 @@ class ContextModel(nn.Module):
         planes: Tensor,
         coarser: Tensor | None,
         present: Tensor | None,
+        feedback: Feedback | None,
     ) -> tuple[Tensor, Tensor]:
         """Return the decoded details and the final state."""
         detail = low_detail(low)
@@ -107,32 +108,32 @@ class ContextModel(nn.Module):
             state = state + inherited[..., : state.shape[2], : state.shape[3]]
 
         values, masks = (
-            [None] * len(PASS_SIZES) if whole is None else self._staggered(whole.split(PASS_SIZES, 1))
+            [None] * len(PASS_SIZES) if whole is None else self.reordered(whole).split(PASS_SIZES, 1)
             for whole in (details, present)
         )
         decoded: list[Tensor] = []
         for index, predict in enumerate(self.passes):
             known = channels_last(detail[:, : cast(_Pass, predict).low_channels], *decoded)
             state, mean, log_scale, tail = predict(state, known)
+            target = values[index]
             coded, residual = self.coder(
                 channel,
                 codebook,
-                values[index],
+                target if feedback is None or target is None else feedback.adjusted(target),
                 mean=mean,
                 log_scale=log_scale,
                 tail=tail,
                 present=masks[index],
             )
             decoded.append(coded)
+            if feedback is not None and target is not None:
+                feedback.note(target, coded, residual, masks[index])
             if index < len(self.from_pass):
                 compressed = signed_log(coded)
                 news = channels_last(compressed, compressed.abs(), log_magnitude(residual))
                 state = state + self.from_pass[index](news)
-        return channels_last(*self._staggered(decoded)), state
+        return self.reordered(channels_last(*decoded)), state
 
-    def _staggered(self, passes: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Swap the second colour between the chroma passes, or back. Each colour then predicts the other."""
-        if not self.staggered_chroma:
-            return passes
-        first, second = (part.chunk(2, dim=1) for part in passes[-2:])
-        return [*passes[:-2], channels_last(first[0], second[1]), channels_last(second[0], first[1])]
+    def reordered(self, details: Tensor) -> Tensor:
+        """From the pyramid's order of channels to that of the passes, or back."""
+        return channels_last(*(details[:, run.start : run.stop] for run in self.order))

@@ -11,13 +11,14 @@ from ratelab.learned.base import LearnedCodec
 from ratelab.learned.cnn import pyramid, strength
 from ratelab.learned.cnn.context import ContextModel, settings
 from ratelab.learned.cnn.design import CURRENT, Design, design_of
+from ratelab.learned.cnn.feedback import Feedback
 from ratelab.learned.cnn.low_band import LowBandModel
 from ratelab.learned.cnn.networks import Decoder, Encoder
 from ratelab.learned.cnn.pyramid import Size, halved
 from ratelab.learned.entropy.channel import Channel, Estimator, Stream
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, Codebook
 from ratelab.learned.exact import is_exact, portable_exp, snap
-from ratelab.learned.layers import pad_to_multiple
+from ratelab.learned.layers import channels_last, pad_to_multiple
 
 # Streams code the pyramid in parts that cover this many pixels a side, to bound the memory. Only the
 # context stops at their borders. The transform and both other networks span them, so no seam shows.
@@ -127,11 +128,14 @@ class WaveletCnn(LearnedCodec):
             return snap(pyramid.window(whole, corner, size, _halvings(name, levels)))
 
         like = quality.new_zeros(len(quality), 3, *halved(size, levels))
-        low = self.low_band(channel, latent("low"), like, levels)
+        low = self.low_band(channel, target := latent("low"), like, levels)
+        # Training does without the feedback, which costs more time there than it would teach.
+        low_error = None if target is None or self.training else (low - target).detach()
         decoded, state = {"low": low}, None
         for level in range(levels, 0, -1):
             name, level_size = f"level{level}", halved(size, level - 1)
             colour = _colour(low, level, quality)
+            feedback = None if low_error is None else Feedback(level, low_error, self.context.order)
             decoded[name], state = self.context(
                 channel,
                 codebook,
@@ -141,11 +145,15 @@ class WaveletCnn(LearnedCodec):
                 planes=settings(level, quality, colour),
                 coarser=state,
                 present=pyramid.presence(level_size, channel.shape[1] == 1, low.device),
+                feedback=feedback,
             )
             if level <= self.design.decoder_levels:
                 decoded[f"state{level}"] = state
             if level > 1:
                 low = pyramid.merge_level(low, decoded[name], level_size)
+                if feedback is not None and low_error is not None:
+                    errors = self.context.reordered(channels_last(*feedback.errors))
+                    low_error = pyramid.merge_level(low_error, errors.to(low_error), level_size)
         return decoded
 
 

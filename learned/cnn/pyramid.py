@@ -37,6 +37,14 @@ _ORDER = [(3 * band + colour) * 4 + phase for members in _PASSES for colour, ban
 _INVERSE_ORDER = [_ORDER.index(channel) for channel in range(LEVEL_CHANNELS)]
 
 
+def coding_order(staggered_chroma: bool) -> tuple[range, ...]:
+    """Runs of channels. Staggered, the chroma passes swap their second colour, so each predicts the other."""
+    if not staggered_chroma:
+        return (range(LEVEL_CHANNELS),)
+    a, b, c = range(LUMA_CHANNELS + PASS_SIZES[-1] // 2, LEVEL_CHANNELS, PASS_SIZES[-1] // 2)
+    return range(a), range(c, LEVEL_CHANNELS), range(b, c), range(a, b)
+
+
 def level_count(size: Size) -> int:
     return next((n for n in range(1, _MAX_LEVELS) if max(halved(size, n)) <= _LOW_BAND_SIDE), _MAX_LEVELS)
 

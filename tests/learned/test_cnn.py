@@ -10,7 +10,7 @@ import ratelab
 from ratelab import RatelabError, container
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec as codec_module
-from ratelab.learned.cnn import networks, refinement
+from ratelab.learned.cnn import feedback, networks, pyramid, refinement
 from ratelab.pixels import as_image, psnr, to_pillow
 
 
@@ -80,6 +80,22 @@ def test_it_beats_openjpeg_at_equal_bytes(cnn, photo):
         reference.encode(photo, bpp=8 * (len(data) + 150) / photo[0].numel())
     )  # and headers
     assert psnr(photo, cnn.decode(data)) > psnr(photo, rival) + 1
+
+
+@pytest.mark.parametrize("level", [1, 2])
+def test_the_feedback_is_the_gradient_of_the_pictures_error(level, monkeypatch):
+    monkeypatch.setattr(feedback, "_STRENGTH", 1)
+    torch.manual_seed(0)
+    low, details = torch.randn(1, 3, 24, 24), torch.randn(1, 36, 12, 12)
+    details[:, 6:] = 0
+    picture = pyramid.merge_level(low, details.requires_grad_(), (48, 48))
+    if level == 2:
+        picture = pyramid.merge_level(picture, torch.zeros(1, 36, 24, 24), (96, 96))
+    expected = torch.autograd.grad(picture.square().sum() / 2, details)[0][:, 6:9]
+    loop = feedback.Feedback(level, low, pyramid.coding_order(False))
+    loop.errors.append(details.detach()[:, :6])
+    miss = (loop.adjusted(torch.zeros_like(expected)) + expected)[..., 2:-2, 2:-2]
+    assert miss.std() < 0.2 * expected.std()  # the kernel leaves out the far, faint overlaps
 
 
 def test_more_effort_costs_less(photo):

@@ -1,0 +1,64 @@
+"""Error feedback: the encoder moves each pass's targets so as to cancel the errors of those before it.
+
+The 9/7 basis is not quite orthogonal, so a later coefficient can take up part of an earlier one's error. It
+is the idea of Babai's nearest-plane rounding (1986), to first order. The decoder knows nothing of it.
+"""
+
+import contextvars
+import functools
+import itertools
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ratelab.learned.cnn import pyramid
+from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
+from ratelab.learned.layers import channels_last, pad_to_multiple
+
+_STRENGTH = 0.75  # below 1, because many of the later coefficients stay zero whatever their target
+_SHARE_OF_ZEROS = 0.5  # a zero index's error is foreseeable, so the encoder network has met part of it
+_LOW_CHANNELS = 12
+_DEEPEST_DISTINCT_LEVEL = 3  # coarser basis functions have the same overlaps, nearly
+_GRID = 7
+
+
+class Feedback:
+    """For one level. `order` lists the level's channels as they are coded."""
+
+    def __init__(self, level: int, low_error: Tensor, order: tuple[range, ...]):
+        # In a context of its own, which is outside exact arithmetic.
+        self._overlaps = contextvars.Context().run(_overlaps, min(level, _DEEPEST_DISTINCT_LEVEL), order)
+        self._low = functional.pixel_unshuffle(pad_to_multiple(low_error.float(), 2), 2)
+        self.errors: list[Tensor] = []
+
+    def adjusted(self, values: Tensor) -> Tensor:
+        errors = channels_last(self._low, *self.errors)
+        known = errors.shape[1]
+        overlaps = self._overlaps[known - _LOW_CHANNELS :][: values.shape[1], :known].to(errors)
+        return values - _STRENGTH * functional.conv2d(errors, overlaps, padding=1).to(values)
+
+    @torch.no_grad()
+    def note(self, values: Tensor, decoded: Tensor, residual: Tensor, present: Tensor | None) -> None:
+        error = (decoded - values).float() * torch.where(residual == 0, _SHARE_OF_ZEROS, 1.0).float()
+        self.errors.append(error if present is None else error * present)
+
+
+@functools.cache
+@torch.inference_mode(False)
+@torch.autocast("cpu", enabled=False)
+def _overlaps(level: int, order: tuple[range, ...]) -> Tensor:
+    """As a 3×3 kernel: inner products of the details' basis pictures with the low band's and their own."""
+    count, side = _LOW_CHANNELS + LEVEL_CHANNELS, _GRID << level + 1
+    impulses = torch.zeros(count, count, _GRID, _GRID, dtype=torch.float32, device="cpu")
+    channels = [*range(_LOW_CHANNELS), *(_LOW_CHANNELS + channel for run in order for channel in run)]
+    impulses[range(count), channels, _GRID // 2, _GRID // 2] = 1
+    pictures, details = functional.pixel_shuffle(impulses[:, :_LOW_CHANNELS], 2), impulses[:, _LOW_CHANNELS:]
+    for finer in reversed(range(level)):
+        pictures = pyramid.merge_level(pictures, details, (side >> finer, side >> finer))
+        details = pictures.new_zeros(count, LEVEL_CHANNELS, *pyramid.halved((side, side), finer + 1))
+    kernel, pitch = pictures.new_empty(LEVEL_CHANNELS, count, 3, 3), side // _GRID
+    for row, column in itertools.product(range(3), repeat=2):
+        moved = pictures.roll(((row - 1) * pitch, (column - 1) * pitch), (2, 3))
+        kernel[..., row, column] = pictures[_LOW_CHANNELS:].flatten(1) @ moved.flatten(1).T
+    return kernel
