@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from ratelab.learned.entropy import trellis
 from ratelab.learned.entropy.channel import Channel, Estimator, Stream, flat, unflat
@@ -32,6 +33,7 @@ _UNIT_SCALE = 40  # the index of σ = 1 step
 _FIRST_TRELLIS_SCALE = 22
 _TAILS = (0.01, 0.05, 0.1, 0.15, 0.21, 0.28, 0.36, 0.45)
 _SCALES_PER_GROUP = 2  # neighbouring scales share their fitted values
+_LEASH_LENGTH, _LEASH_SLOPE = 12, 1e-4
 _ROWS_PER_SCALE = 2 * len(_TAILS)
 _FIRST_TRELLIS_ROW = _FIRST_TRELLIS_SCALE * _ROWS_PER_SCALE
 
@@ -133,7 +135,11 @@ class TrellisModel(nn.Module):
         if self.training or channel.refining:
             value_slope = 2 * ERROR_WEIGHT * (values - decoded).detach() * follows
         bits = rates[..., 0] + _look_up(codebook.extra_bits.flatten(), fitted)
-        bits = bits + slopes[..., 0] * _change(scale_index) + slopes[..., 1] * _change(tail_index)
+        bits = (
+            bits
+            + _pull(scale_index, slopes[..., 0], _SCALES)
+            + _pull(tail_index, slopes[..., 1], len(_TAILS))
+        )
         bits = bits + value_slope * value_change - outward_slope * mean_change
         channel.charge(bits if present is None else bits * present)
         return decoded, decoded - mean
@@ -142,6 +148,17 @@ class TrellisModel(nn.Module):
 def _change(x: Tensor) -> Tensor:
     """Zero, with the gradient of `x`."""
     return x - x.detach()
+
+
+def _pull(index: Tensor, slope: Tensor, count: int) -> Tensor:
+    """Zero, with `slope` as its gradient by an index into a table.
+
+    Past the table's ends a push outwards gains nothing, and so would never cease: the network's state would
+    grow until training diverged. There it is dropped, and far out a faint pull leads back.
+    """
+    excess = index.detach() - index.detach().clamp(0, count - 1)
+    leash = _LEASH_SLOPE * functional.softshrink(excess, _LEASH_LENGTH)
+    return (slope * (excess * slope >= 0) + leash) * _change(index)
 
 
 def _nearest(index: Tensor, count: int) -> Tensor:

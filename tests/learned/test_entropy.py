@@ -113,3 +113,18 @@ def test_relaxations_have_a_slope_in_training_and_round_in_evaluation(rounding):
     assert torch.autograd.grad(decoded.sum(), x)[0].sum() > 0
     assert (decoded - x).abs().max() <= 0.5
     assert all(torch.allclose(value, x.round()) for value in quantizer.eval()(x))
+
+
+@pytest.mark.parametrize("outside", [-4, -50, 20])
+def test_training_never_pushes_a_distribution_further_out_of_its_table(outside):
+    torch.manual_seed(0)
+    model, values = TrellisModel(), torch.randn(SHAPE)
+    torch.nn.init.normal_(model.log_factors, std=0.3)
+    tail, log_scale = (
+        torch.full(SHAPE, start, requires_grad=True) for start in (1.0 * outside, 2.0 * outside)
+    )
+    channel = Estimator(SHAPE, {})
+    model(channel, model.codebook(channel), values, mean=0 * values, log_scale=log_scale, tail=tail)
+    for gradient in torch.autograd.grad(channel.bits().sum(), [tail, log_scale]):
+        assert (gradient * outside >= 0).all()
+    assert (gradient * outside > 0).all()
