@@ -115,9 +115,8 @@ def codec_class(name: str) -> type[Codec]:
 def _names_a_model(head: str) -> bool:
     if head.endswith(".py"):
         raise RatelabError(f"name the codec's class too, as in {head}:MyCodec")
-    return head.endswith(".safetensors") or (
-        (os.sep in head or os.path.exists(head)) and head not in codec_names()
-    )
+    is_path = head.endswith(".safetensors") or os.sep in head
+    return is_path or (os.path.exists(head) and head not in codec_names())
 
 
 def _run_user_file(path: Path) -> Any:
