@@ -51,7 +51,7 @@ def token_masses(survival: np.ndarray) -> np.ndarray:
 
 def cumulative_frequencies(masses: np.ndarray) -> np.ndarray:
     """The coder's table, (rows, TOKENS + 1), from masses below 128. Every token stays possible."""
-    counts = np.floor(np.clip(masses, 0, 128) * 2**30).astype(np.int64) + 1
+    counts = np.floor(np.clip(np.nan_to_num(masses), 0, 128) * 2**30).astype(np.int64) + 1
     total = 1 << PROBABILITY_BITS
     frequencies = counts * (total - TOKENS) // counts.sum(-1, keepdims=True) + 1
     frequencies[:, 0] += total - frequencies.sum(-1)
