@@ -47,6 +47,20 @@ def seed_everything(device: torch.device, *key: int) -> None:
         torch.get_device_module(device).manual_seed(seed)
 
 
+class _WithIdleWeight(nn.Module):
+    """A user's model may skip weights on some batches, so DistributedDataParallel must look for unused ones.
+
+    It prints a long warning if it finds none, and no filter reaches that. So it always finds this one.
+    """
+
+    def __init__(self, codec: Codec, device: torch.device) -> None:
+        super().__init__()
+        self.codec, self.idle = codec, nn.Parameter(torch.zeros(1, device=device))
+
+    def forward(self, x: Tensor, quality: Tensor) -> CodecOutput:
+        return self.codec(x, quality)
+
+
 class Learner:
     def __init__(
         self, codec: Codec, settings: Settings, team: Team, state: dict[str, Any] | None = None
@@ -62,7 +76,9 @@ class Learner:
         self._choose_layout()
         self._parallel: nn.Module = self.codec
         if team.size > 1:  # this also gives every process the first one's weights
-            self._parallel = nn.parallel.DistributedDataParallel(self.codec, find_unused_parameters=True)
+            self._parallel = nn.parallel.DistributedDataParallel(
+                _WithIdleWeight(self.codec, team.device), find_unused_parameters=True
+            )
         self.optimizer = Optimizer(self.codec.parameters(), settings)
         self.average = Average(self.codec, settings.average)
         # The layout changes the last bits of a convolution, and files must be those of the saved model.

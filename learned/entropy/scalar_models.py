@@ -12,6 +12,7 @@ from ratelab.learned.entropy.channel import Channel, Estimator, Stream
 from ratelab.learned.entropy.tokens import (
     FIRST_MAGNITUDE,
     MAX_MAGNITUDE,
+    PROBABILITY_BITS,
     cumulative_frequencies,
     token_masses,
 )
@@ -23,7 +24,7 @@ Distribution = Literal["gaussian", "laplace"]
 _EDGES = np.maximum(FIRST_MAGNITUDE - 0.5, 0)
 _SCALES_PER_E = 16
 _MIN_LOG_SCALE, _MAX_LOG_SCALE = -2.25, 8.0
-_MIN_LIKELIHOOD = 1e-9
+_MIN_LIKELIHOOD = 2.0 ** -(PROBABILITY_BITS + 1)  # what the range coder gives its rarest token and a sign
 
 
 class FactorizedPrior(nn.Module):

@@ -133,5 +133,5 @@ def test_training_handles_the_auxiliary_loss_and_the_tables(run, photo, tmp_path
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "compressai", None)
     compressai_codec._library.cache_clear()
-    with pytest.raises(RatelabError, match=r"pip install '\.\[compressai\]'"):
+    with pytest.raises(RatelabError, match=r"pip install 'ratelab\[compressai\]'"):
         ratelab.get_codec("compressai:arch=mbt2018")

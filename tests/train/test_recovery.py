@@ -150,9 +150,10 @@ def test_two_processes_share_weights_but_not_data(photos, toy, tmp_path):
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     loopback = ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    subprocess.run(
-        [*launch, *loopback, script, photos, toy, tmp_path], env=environment, check=True, timeout=600
-    )
+    command = [*launch, *loopback, script, photos, toy, tmp_path]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert "find_unused_parameters" not in done.stderr
     first, second = (torch.load(tmp_path / f"seen-{rank}.pt") for rank in range(2))
     assert first["steps"] == second["steps"] == [3, 6]  # one process's signal stopped both
     assert not any(torch.equal(a, b) for a, b in zip(first["batches"], second["batches"], strict=True))
