@@ -20,6 +20,7 @@ from PIL import Image
 from ratelab import RatelabError
 from ratelab.eval import bd_rate, compare, read_curve
 from ratelab.files import find_images
+from ratelab.learned import Hyperprior
 from ratelab.train import Settings, train
 from ratelab.train.data import Batches
 
@@ -58,7 +59,7 @@ def memory(options, folder):
 
 
 def cnn(options, folder):
-    curves = _trained_and_swept("cnn", "openjpeg", options, folder)
+    curves = _trained_and_swept("cnn", "openjpeg", {"cnn": "quality:12,33,54,75"}, options, folder)
     anchors = (curves["openjpeg"], read_curve(options.data / "curves" / "kodak" / "bpg.json"))
     for anchor, minutes in zip(anchors, (5, 20), strict=True):
         try:
@@ -69,17 +70,21 @@ def cnn(options, folder):
 
 
 def hyperprior(options, folder):
-    curves = _trained_and_swept("hyperprior", "libjpeg", options, folder)
+    low, high = Settings(**Hyperprior.recipe).quality
+    sweeps = {
+        "hyperprior": f"quality:{low},{(low + high) / 2},{high}",
+        "libjpeg": "quality:2,5,10,20,35,50,70,85,92,96",
+    }
+    curves = _trained_and_swept("hyperprior", "libjpeg", sweeps, options, folder)
     rates, values = curves["libjpeg"].points()
     for rate, value in zip(*curves["hyperprior"].points(), strict=True):
         theirs = np.interp(np.log(rate), np.log(rates), values, left=np.nan, right=np.nan)
         print(f"{rate:.3f} bpp: {value:.2f} dB, {value - theirs:+.2f} dB against libjpeg (target: above 0)")
 
 
-def _trained_and_swept(model, reference, options, folder):
+def _trained_and_swept(model, reference, sweeps, options, folder):
     result = train(options.train, model=model, out=folder / "run", minutes=options.minutes, validate=False)
     print(f"{model}: {result.steps:,} steps in {result.seconds / 60:.1f} minutes")
-    sweeps = {"libjpeg": "quality:2,5,10,20,35,50,70,85,92,96"} if reference == "libjpeg" else {}
     codecs = {model: result.model, reference: reference}
     return compare(options.test, codecs, sweeps=sweeps, metrics=["psnr-rgb"], cache=False).curves
 

@@ -15,6 +15,7 @@ from ratelab.learned.cnn.feedback import Feedback
 from ratelab.learned.cnn.low_band import LowBandModel
 from ratelab.learned.cnn.networks import Decoder, Encoder
 from ratelab.learned.cnn.pyramid import Size, halved
+from ratelab.learned.cnn.synthesis import strips
 from ratelab.learned.entropy.channel import Channel, Estimator, Stream
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, Codebook
 from ratelab.learned.exact import is_exact, portable_exp, snap
@@ -90,33 +91,31 @@ class WaveletCnn(LearnedCodec):
         return whole
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
-        picture = self._rebuilt(decoded, size, self.design.decoder_levels)
-        if "strength" in decoded:
-            picture = strength.apply(picture, lambda: self._rebuilt(decoded, size, 0), decoded["strength"])
-        return _to_rgb(picture, quality)
+        pictures = []
+        for strip in strips(self.decoder, decoded, size):
+            picture = strip.picture(self.design.decoder_levels)
+            if "strength" in decoded:
+                picture = strength.apply(picture, strip, decoded["strength"])
+            pictures.append(_to_rgb(picture, quality))
+        return pictures[0] if len(pictures) == 1 else torch.cat(pictures, 2)
 
     def _transmit_hints(
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
     ) -> dict[str, Tensor]:
-        symbols = None
-        if x is not None:
-            quality, decoded = self._own(quality), {name: self._own(value) for name, value in decoded.items()}
-            size = x.shape[2], x.shape[3]
-            plain, corrected = (self._rebuilt(decoded, size, n) for n in (0, self.design.decoder_levels))
-            weight = self.distortion_weight(quality)
-            symbols = strength.choose(
-                self._own(x), plain, corrected, lambda part: _to_rgb(part, quality), weight
+        if x is None:
+            return {"strength": strength.transmit(stream, None)}
+        quality, decoded = self._own(quality), {name: self._own(value) for name, value in decoded.items()}
+        symbols = [
+            strength.choose(
+                self._own(x[:, :, strip.rows]),
+                strip.picture(0),
+                strip.picture(self.design.decoder_levels),
+                lambda part: _to_rgb(part, quality),
+                self.distortion_weight(quality),
             )
-        return {"strength": strength.transmit(stream, symbols)}
-
-    def _rebuilt(self, decoded: dict[str, Tensor], size: Size, corrected_levels: int) -> Tensor:
-        picture = decoded["low"]
-        for level in range(pyramid.level_count(size), 0, -1):
-            details = decoded[f"level{level}"]
-            picture = pyramid.merge_level(picture, details, halved(size, level - 1))
-            if level <= corrected_levels:
-                picture = picture + self.decoder(picture, details, decoded[f"state{level}"])
-        return picture
+            for strip in strips(self.decoder, decoded, (x.shape[2], x.shape[3]))
+        ]
+        return {"strength": strength.transmit(stream, torch.cat(symbols, 2))}
 
     def _transmit_tile(
         self, channel: Channel, codebook: Codebook, quality: Tensor, levels: int, corner: Size, size: Size

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ratelab.learned.cnn.pyramid import halved
+from ratelab.learned.cnn.pyramid import halved, window
+from ratelab.learned.cnn.synthesis import Strip
 from ratelab.learned.entropy.channel import Stream
 from ratelab.learned.entropy.scalar_models import ConditionalPrior
 
@@ -45,8 +46,12 @@ def transmit(stream: Stream, symbols: Tensor | None) -> Tensor:
     return 1 + ConditionalPrior("laplace")(stream, symbols, log_scale) / 2
 
 
-def apply(corrected: Tensor, plain: Callable[[], Tensor], strengths: Tensor) -> Tensor:
+def apply(corrected: Tensor, strip: Strip, strengths: Tensor) -> Tensor:
+    """Scale the residual in a strip's `corrected` picture by the whole image's `strengths`."""
+    strengths = window(
+        strengths, (strip.rows.start, 0), (corrected.shape[2], corrected.shape[3]), _BLOCK_BITS
+    )
     if bool((strengths == 1).all()):
         return corrected
     spread = strengths.repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
-    return plain().lerp_(corrected, spread[..., : corrected.shape[2], : corrected.shape[3]])
+    return strip.picture(0).lerp_(corrected, spread[..., : corrected.shape[2], : corrected.shape[3]])

@@ -10,7 +10,7 @@ import ratelab
 from ratelab import RatelabError, container
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec as codec_module
-from ratelab.learned.cnn import feedback, networks, pyramid, refinement
+from ratelab.learned.cnn import feedback, networks, pyramid, refinement, synthesis
 from ratelab.pixels import as_image, psnr, to_pillow
 
 
@@ -166,6 +166,16 @@ def test_network_tiles_change_nothing(cnn, photo, monkeypatch):
         monkeypatch.setattr(networks, "_TILE", 11)
         torch.testing.assert_close(cnn.analyze(x, quality), latents, atol=1e-4, rtol=0)
         torch.testing.assert_close(cnn.synthesize(decoded, quality, x.shape[2:]), picture, atol=1e-5, rtol=0)
+
+
+def test_strips_change_neither_the_file_nor_the_picture(cnn, photo, monkeypatch):
+    x = torch.cat([photo[:, :, :45], NOISE[:, :, :45]] * 6, 1)[:, :-3]  # noise takes another strength
+    data = cnn.encode(x, quality=30)
+    picture = cnn.decode_payload(container.unpack(data)[1], x.shape)
+    monkeypatch.setattr(synthesis, "_PIXELS", 0)
+    assert x.shape[1] > 2 * synthesis._ROWS
+    assert cnn.encode(x, quality=30) == data
+    torch.testing.assert_close(cnn.decode_payload(container.unpack(data)[1], x.shape), picture)
 
 
 @pytest.mark.parametrize("width", [1025, 1103])
