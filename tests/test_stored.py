@@ -25,7 +25,11 @@ def test_the_public_names_are_the_pinned_ones(package):
 @pytest.mark.parametrize(
     ("name", "model", "levels"),
     [
+        ("cnn-v2", None, 1),
+        ("cnn-v2-best-grey", None, 1),
+        ("cnn-v2-tiled", None, 1),
         ("cnn-v1", None, 1),
+        ("cnn-v1", "cnn", 1),
         ("cnn-v1-best-grey", None, 1),
         ("cnn-v1-tiled", None, 1),
         ("cnn-v1-lossless", None, 0),

@@ -17,9 +17,9 @@ from ratelab.learned.layers import check_sizes
 from ratelab.model_files import load_weights, read_model
 from ratelab.rate_control import search_bpp, search_psnr
 
-Weights = Literal["shipped", "v1", "none"]
+Weights = Literal["shipped", "v2", "v1", "none"]
 
-_RELEASED: tuple[Weights, ...] = ("v1",)  # newest first; each stays for good, since files depend on it
+_RELEASED: tuple[Weights, ...] = ("v2", "v1")  # newest first; each stays for good: files depend on it
 _LOSSLESS = b"\0\0"  # where a lossy payload has its quality, which is never zero
 _ORIENTATION_SHIFT = 5  # the quality leaves the first byte's top three bits free
 
@@ -73,8 +73,19 @@ class Cnn(WaveletCnn):
 
     @classmethod
     def for_weights(cls, weights_hash: bytes) -> Self:
-        released = (cls(weights=version) for version in _RELEASED)
-        return next((codec for codec in released if codec.weights_hash() == weights_hash), None) or cls()
+        return cls._released(weights_hash) or cls()
+
+    @classmethod
+    def _released(cls, weights_hash: bytes) -> Self | None:
+        codecs = (cls(weights=version) for version in _RELEASED)
+        return next((codec for codec in codecs if codec.weights_hash() == weights_hash), None)
+
+    def decode(self, data: bytes) -> Tensor:
+        """With any release's weights, `cnn` also opens the files of every other release."""
+        wanted, own = unpack(data)[0].weights_hash, self.weights_hash()
+        if wanted != own and (maker := Cnn._released(wanted)) and Cnn._released(own):
+            return maker.decode(data)
+        return super().decode(data)
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         return self._encoder_near(x, quality)(quality)

@@ -153,6 +153,8 @@ def test_other_weights_are_refused_by_name(cnn, photo, train_briefly, tmp_path):
     assert psnr(photo, ratelab.decode(data, tmp_path)) > 30
     with pytest.raises(RatelabError, match=f"{tuned.weights_hash().hex()}, not {cnn.weights_hash().hex()}"):
         ratelab.decode(data)
+    with pytest.raises(RatelabError, match=f"{cnn.weights_hash().hex()}, not {tuned.weights_hash().hex()}"):
+        tuned.decode(cnn.encode(photo[:, :16, :16]))
 
 
 def test_network_tiles_change_nothing(cnn, photo, monkeypatch):
