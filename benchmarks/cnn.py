@@ -147,7 +147,7 @@ def main() -> None:
     parser.add_argument("images", type=Path)
     parser.add_argument("--every", type=int, default=1, help="take every so-manyth image")
     parser.add_argument("--crop", type=int, help="take centres of this side")
-    parser.add_argument("--qualities", type=float, nargs="+", default=[12, 33, 54, 75])
+    parser.add_argument("--qualities", type=float, nargs="+", default=[9, 15, 35, 55, 74])
     parser.add_argument("--anchor", type=Path, help="a curve measured on the same images")
     options = parser.parse_args()
     images = [ratelab.read_image(path) for path in find_images([options.images])[:: options.every]]

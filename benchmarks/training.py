@@ -59,7 +59,7 @@ def memory(options, folder):
 
 
 def cnn(options, folder):
-    curves = _trained_and_swept("cnn", "openjpeg", {"cnn": "quality:12,33,54,75"}, options, folder)
+    curves = _trained_and_swept("cnn", "openjpeg", {"cnn": "quality:10,35,58,80"}, options, folder)
     anchors = (curves["openjpeg"], read_curve(options.data / "curves" / "kodak" / "bpg.json"))
     for anchor, minutes in zip(anchors, (5, 20), strict=True):
         try:

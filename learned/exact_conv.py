@@ -108,7 +108,7 @@ def _lay_out(image: np.ndarray, top: int, scale: float, limit: float, strip: np.
                 target[i] = window[i]
             own = inside[x * channels :]
             for i in range(channels):
-                squares += np.float64(own[i]) ** 2
+                squares += np.float64(own[i]) ** 2  # type: ignore[assignment]
             largest = max(largest, squares)
     return largest**0.5
 

@@ -18,6 +18,7 @@ class Design(NamedTuple):
     staggered_chroma: bool  # whether each chroma pass takes the two colours at different positions
     decoder_hidden: float
     decoder_levels: int  # how many of the finest levels the decoder network corrects
+    quality_offset: int  # added to the user's quality, so that 10 to 90 covers 28 to 40 dB on photographs
 
 
 FIRST = Design(
@@ -30,6 +31,7 @@ FIRST = Design(
     staggered_chroma=False,
     decoder_hidden=0.75,
     decoder_levels=1,
+    quality_offset=0,
 )
 CURRENT = Design(
     block=BilinearBlock,
@@ -41,6 +43,7 @@ CURRENT = Design(
     staggered_chroma=True,
     decoder_hidden=0.5,
     decoder_levels=3,
+    quality_offset=-2,
 )
 
 

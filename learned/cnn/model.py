@@ -61,9 +61,10 @@ class WaveletCnn(LearnedCodec):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def distortion_weight(self, quality: Tensor) -> Tensor:
-        return 3 * ERROR_WEIGHT / _step(quality) ** 2
+        return 3 * ERROR_WEIGHT / _step(self._offset(quality)) ** 2
 
     def analyze(self, x: Tensor, quality: Tensor, *, corrected: bool = True) -> dict[str, Tensor]:
+        quality = self._offset(quality)
         low = pyramid.to_opponent((x - 0.5) * (255 / _step(quality)).view(-1, 1, 1, 1))
         finer, latents = None, {}
         for level in range(1, pyramid.level_count((x.shape[2], x.shape[3])) + 1):
@@ -75,6 +76,7 @@ class WaveletCnn(LearnedCodec):
         return {**latents, "low": low}
 
     def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
+        quality = self._offset(quality)
         height, width = size = channel.shape[2], channel.shape[3]
         levels, codebook = pyramid.level_count(size), self.context.coder.codebook(channel)
         if isinstance(channel, Estimator) or max(size) <= _CONTEXT_TILE:
@@ -96,7 +98,7 @@ class WaveletCnn(LearnedCodec):
             picture = strip.picture(self.design.decoder_levels)
             if "strength" in decoded:
                 picture = strength.apply(picture, strip, decoded["strength"])
-            pictures.append(_to_rgb(picture, quality))
+            pictures.append(_to_rgb(picture, self._offset(quality)))
         return pictures[0] if len(pictures) == 1 else torch.cat(pictures, 2)
 
     def _transmit_hints(
@@ -110,12 +112,15 @@ class WaveletCnn(LearnedCodec):
                 self._own(x[:, :, strip.rows]),
                 strip.picture(0),
                 strip.picture(self.design.decoder_levels),
-                lambda part: _to_rgb(part, quality),
+                lambda part: _to_rgb(part, self._offset(quality)),
                 self.distortion_weight(quality),
             )
             for strip in strips(self.decoder, decoded, (x.shape[2], x.shape[3]))
         ]
         return {"strength": strength.transmit(stream, torch.cat(symbols, 2))}
+
+    def _offset(self, quality: Tensor) -> Tensor:
+        return quality + self.design.quality_offset
 
     def _transmit_tile(
         self, channel: Channel, codebook: Codebook, quality: Tensor, levels: int, corner: Size, size: Size
