@@ -162,7 +162,7 @@ class WaveletCnn(LearnedCodec):
 
 
 def _step(quality: Tensor) -> Tensor:
-    """The quantizer's step in 8-bit levels: 87 at quality 10, and 6.5 at 90."""
+    """The quantizer's step in 8-bit levels: 87 at quality 10, and 6.5 at 90, after the design's offset."""
     exponent = 4.79 - 0.0324 * quality
     return snap(portable_exp(exponent)) if is_exact() else exponent.exp()
 
