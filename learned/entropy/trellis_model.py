@@ -33,6 +33,7 @@ _UNIT_SCALE = 40  # the index of σ = 1 step
 _FIRST_TRELLIS_SCALE = 22
 _TAILS = (0.01, 0.05, 0.1, 0.15, 0.21, 0.28, 0.36, 0.45)
 _SCALES_PER_GROUP = 2  # neighbouring scales share their fitted values
+_MOST_BITS = (PLAIN_BITS + PROBABILITY_BITS).astype(np.float32)  # the range coder's floor under each token
 _LEASH_LENGTH, _LEASH_SLOPE = 12, 1e-4
 _ROWS_PER_SCALE = 2 * len(_TAILS)
 _FIRST_TRELLIS_ROW = _FIRST_TRELLIS_SCALE * _ROWS_PER_SCALE
@@ -79,6 +80,7 @@ class TrellisModel(nn.Module):
         extra_slopes = (factors[..., None] * formula.fitted_mass_slopes).sum(1) / total / math.log(2)
         fitted = np.minimum(np.arange(TOKENS), FITTED_POINTS - 1)
         costs = formula.rates[:, 0].view(-1, TOKENS).numpy() + extra_bits.detach().float().numpy()[:, fitted]
+        costs = np.minimum(costs, _MOST_BITS)
         offsets = snap(_by_row(self.offsets.clamp(-0.75, 1.75)))
         if isinstance(channel, Estimator):
             return Codebook(offsets, extra_bits.to(offsets), extra_slopes.detach().to(offsets), costs, None)
@@ -134,7 +136,7 @@ class TrellisModel(nn.Module):
         value_slope = outward_slope
         if self.training or channel.refining:
             value_slope = 2 * ERROR_WEIGHT * (values - decoded).detach() * follows
-        bits = rates[..., 0] + _look_up(codebook.extra_bits.flatten(), fitted)
+        bits = (rates[..., 0] + _look_up(codebook.extra_bits.flatten(), fitted)).minimum(rates[..., 4])
         bits = (
             bits
             + _pull(scale_index, slopes[..., 0], _SCALES)
@@ -193,7 +195,7 @@ def integer_masses() -> np.ndarray:
 
 class _Formula(NamedTuple):
     masses: np.ndarray  # (rows, TOKENS)
-    rates: Tensor  # (rows · TOKENS, 4): bits, and their slopes by scale, by tail and by magnitude
+    rates: Tensor  # (rows · TOKENS, 5): bits; their slopes by scale, by tail and by magnitude; their limit
     fitted_masses: Tensor  # (rows, FITTED_POINTS)
     fitted_mass_slopes: Tensor  # (rows, FITTED_POINTS, 2)
 
@@ -219,14 +221,14 @@ def _formula() -> _Formula:
     outward = np.gradient(bits - (np.arange(TOKENS) > 0), 2.0 * FIRST_MAGNITUDE[:-1], axis=3).clip(
         0, ERROR_WEIGHT
     )
-    rates = np.stack([np.minimum(bits, PLAIN_BITS + PROBABILITY_BITS), *slopes, outward], axis=-1)
+    rates = np.stack([bits, *slopes, outward, np.broadcast_to(_MOST_BITS, bits.shape)], axis=-1)
 
     last = FITTED_POINTS - 1
     fitted = np.concatenate([masses[..., :last], masses[..., last:].sum(-1, keepdims=True)], axis=-1)
     fitted_slopes = np.stack(np.gradient(fitted, axis=(0, 1)), axis=-1)
     return _Formula(
         masses.reshape(-1, TOKENS),
-        torch.from_numpy(rates).float().view(-1, 4),
+        torch.from_numpy(rates).float().view(-1, 5),
         torch.from_numpy(fitted).view(-1, FITTED_POINTS),
         torch.from_numpy(fitted_slopes).reshape(-1, FITTED_POINTS, 2),
     )

@@ -103,6 +103,18 @@ def test_the_trellis_estimate_is_its_stream_and_outliers_are_not_clipped():
     assert 8 * len(data) == pytest.approx(bits, rel=5e-3)
 
 
+def test_a_learned_factor_does_not_hide_the_cost_of_outliers():
+    model, values = TrellisModel(), torch.full(SHAPE, 12.0)
+    model.log_factors.data[3::4] = 1  # raises the larger magnitudes, but not off the range coder's floor
+
+    def send(channel, v):
+        zero = snap(torch.zeros(SHAPE))
+        return model(channel, model.codebook(channel), v, mean=zero, log_scale=zero - 4, tail=zero - 3)[0]
+
+    _, bits, data = three_ways(send, values)
+    assert 8 * len(data) == pytest.approx(bits, rel=5e-3)
+
+
 @pytest.mark.parametrize("rounding", ["noise", "ste", "soft"])
 def test_relaxations_have_a_slope_in_training_and_round_in_evaluation(rounding):
     x, quantizer = (
