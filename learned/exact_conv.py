@@ -44,12 +44,14 @@ def exact_conv(
     x: Tensor,
     precision: Precision = FINE,
     activation: Callable[[Tensor], Tensor] | None = None,
+    bias: Tensor | None = None,
 ) -> Tensor:
     """`layer(x)` on the fixed-point grid. `activation` maps unrounded grid counts, (positions, channels)."""
-    assert layer.bias is not None
+    bias = layer.bias if bias is None else bias
+    assert bias is not None
     batch, channels, height, width = x.shape
     kernel, stride = layer.kernel_size[0], layer.stride[0]
-    weight, bias = (_integers(values, precision.weight_bits) for values in (layer.weight, layer.bias))
+    weight, bias = (_integers(values, precision.weight_bits) for values in (layer.weight, bias))
     taps, bias = weight.permute(2, 3, 1, 0).flatten(1, 2).contiguous(), bias * 2**precision.input_bits
     fan_in_bits = (channels * kernel**2 - 1).bit_length()
     limit = 2.0 ** (_SUM_BITS[precision] - precision.weight_bits - _WEIGHT_LIMIT_BITS - fan_in_bits)

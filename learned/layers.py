@@ -76,10 +76,19 @@ class BilinearBlock(nn.Module):
             self.factors.weight /= _NORMALIZED_GAIN
 
     def forward(self, x: Tensor) -> Tensor:
+        return self.with_bias(x, None)
+
+    def with_bias(self, x: Tensor, bias: Tensor | None) -> Tensor:
+        """The block, with `bias` in place of the 3×3 convolution's own unless it is None."""
         normalized = normalize_channels(x, _NORMALIZED_GAIN, _NORMALIZED_EPSILON)
         if is_exact():
-            return self.project(exact_conv(self.factors, normalized, NORMALIZED, _exact_product)).add_(x)
-        first, second = self.factors(normalized).chunk(2, dim=1)
+            products = exact_conv(self.factors, normalized, NORMALIZED, _exact_product, bias)
+            return self.project(products).add_(x)
+        if bias is None:
+            factors = self.factors(normalized)
+        else:
+            factors = functional.conv2d(normalized, self.factors.weight, bias, padding=1).to(bias.dtype)
+        first, second = factors.chunk(2, dim=1)
         return x + self.project(first * second)
 
 

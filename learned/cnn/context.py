@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.design import Design
 from ratelab.learned.cnn.feedback import Feedback
 from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES, coding_order
@@ -45,8 +46,10 @@ class _Pass(nn.Module):
         self.low_channels = LOW_DETAIL_CHANNELS // 3 if luma else LOW_DETAIL_CHANNELS
         filters = design.filters[0 if luma else 1]
         self.size, self.filter_count = size, filters
-        hidden = width if luma else int(design.chroma_hidden * width)
-        blocks = [design.block(width, hidden) for _ in range(design.pass_blocks[index])]
+        hidden = int(design.hidden[0 if luma else 1] * width)
+        blocks = design.blocks(
+            width, hidden, shared=design.pass_blocks[index], coarse=design.coarse_blocks[1]
+        )
         self.block = nn.Sequential(*blocks) if len(blocks) > 1 else blocks[0]
         self.head = Conv(width, size * (2 + filters), 1)
         self.filters = Conv(self.low_channels + done, size * filters, zero=True)
@@ -56,8 +59,8 @@ class _Pass(nn.Module):
             self.head.weight[: 2 * size] = 0
             self.head.bias[2 * size : 3 * size] = 1
 
-    def forward(self, state: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        state = self.block(state)
+    def forward(self, state: Tensor, known: Tensor, level: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        state = stacks.run(self.block, state, level)
         log_scale, tail, blend = self.head(state).split(
             [self.size, self.size, self.size * self.filter_count], 1
         )
@@ -91,6 +94,7 @@ class ContextModel(nn.Module):
         codebook: Codebook,
         details: Tensor | None,
         *,
+        level: int,
         low: Tensor,
         colour: Tensor,
         planes: Tensor,
@@ -114,7 +118,7 @@ class ContextModel(nn.Module):
         decoded: list[Tensor] = []
         for index, predict in enumerate(self.passes):
             known = channels_last(detail[:, : cast(_Pass, predict).low_channels], *decoded)
-            state, mean, log_scale, tail = predict(state, known)
+            state, mean, log_scale, tail = predict(state, known, level)
             target = values[index]
             coded, residual = self.coder(
                 channel,

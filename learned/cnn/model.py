@@ -44,7 +44,7 @@ class WaveletCnn(LearnedCodec):
     def _build(self, design: Design) -> None:
         context_width, encoder_width, decoder_width, decoder_blocks = self._sizes
         self.design = design
-        self.encoder = Encoder(design, encoder_width, blocks=2)
+        self.encoder = Encoder(design, encoder_width)
         self.low_band = LowBandModel()
         self.context = ContextModel(design, context_width)
         self.decoder = Decoder(design, decoder_width, decoder_blocks, context_width)
@@ -144,6 +144,7 @@ class WaveletCnn(LearnedCodec):
                 channel,
                 codebook,
                 latent(name),
+                level=level,
                 low=low,
                 colour=colour,
                 planes=settings(level, quality, colour),

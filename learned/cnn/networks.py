@@ -1,5 +1,6 @@
 """The encoder and decoder networks. Each starts as no correction to the wavelet transform."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, SETTING_CHANNELS, low_detail, settings
 from ratelab.learned.cnn.design import Design
 from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
@@ -23,15 +25,18 @@ class Encoder(nn.Module):
     be worth as context, and what the decoder network will make of it.
     """
 
-    def __init__(self, design: Design, width: int, blocks: int):
+    def __init__(self, design: Design, width: int):
         super().__init__()
+        blocks = design.blocks(
+            width, width // 2, shared=design.encoder_blocks, coarse=design.coarse_blocks[0]
+        )
         inputs = 3 * LEVEL_CHANNELS + LOW_DETAIL_CHANNELS + SETTING_CHANNELS
         self.body = nn.Sequential(
             Conv(inputs, width, 1),
-            *(design.block(width, width // 2) for _ in range(blocks)),
+            *blocks,
             Conv(width, 2 * LEVEL_CHANNELS, 1, zero=True),
         )
-        self.reach = blocks
+        self.reach = len(blocks)
 
     def forward(
         self, details: Tensor, low: Tensor, finer: Tensor | None, level: int, quality: Tensor
@@ -39,7 +44,7 @@ class Encoder(nn.Module):
         def correct(details: Tensor, low: Tensor, activity: Tensor) -> Tensor:
             own = signed_log(details)
             features = channels_last(own, own.abs(), activity, signed_log(low), settings(level, quality, own))
-            gain, offset = self.body(features).chunk(2, dim=1)
+            gain, offset = stacks.run(self.body, features, level).chunk(2, dim=1)
             return details + 0.25 * (gain * own.clamp(-1, 1) + offset)
 
         if finer is None:
@@ -56,26 +61,27 @@ class Decoder(nn.Module):
         super().__init__()
         self.from_picture = Conv(48, width)
         self.from_latents = Conv(LEVEL_CHANNELS + state_width, width, 1)
+        hidden = int(design.decoder_hidden * width)
         self.body = nn.Sequential(
-            *(design.block(width, int(design.decoder_hidden * width)) for _ in range(blocks)),
+            *design.blocks(width, hidden, shared=blocks, coarse=design.coarse_blocks[2]),
             Conv(width, 48, 1, zero=True),
         )
-        self.reach = blocks + 2
+        self.reach = len(self.body) + 1
 
-    def forward(self, picture: Tensor, details: Tensor, state: Tensor) -> Tensor:
+    def forward(self, picture: Tensor, details: Tensor, state: Tensor, level: int) -> Tensor:
         folded = functional.pixel_unshuffle(pad_to_multiple(picture, 4), 4)
         residual = functional.pixel_shuffle(
-            _in_tiles(self._residual, [folded, details, state], self.reach), 4
+            _in_tiles(functools.partial(self._residual, level), [folded, details, state], self.reach), 4
         )
         return residual[..., : picture.shape[2], : picture.shape[3]]
 
-    def _residual(self, folded: Tensor, details: Tensor, state: Tensor) -> Tensor:
+    def _residual(self, level: int, folded: Tensor, details: Tensor, state: Tensor) -> Tensor:
         colours = folded.unflatten(1, (3, 16))
         local_mean = functional.avg_pool2d(colours.mean(2), 3, 1, 1, count_include_pad=False)
         contrast = signed_log(3 * (colours - local_mean[:, :, None])).flatten(1, 2)
         features = self.from_picture(contrast.contiguous(memory_format=torch.channels_last))
         features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state))
-        return 0.125 * self.body(features)
+        return 0.125 * stacks.run(self.body, features, level)
 
 
 def _in_tiles(network: Callable[..., Tensor], inputs: list[Tensor], reach: int) -> Tensor:

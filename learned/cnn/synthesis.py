@@ -36,7 +36,7 @@ class Strip(NamedTuple):
             picture = merge_level(picture, details, halved(size, level - 1))
             if level <= corrected_levels:
                 state = window(self.decoded[f"state{level}"], corner, size, level + 1)
-                picture = picture + self.decoder(picture, details, state)
+                picture = picture + self.decoder(picture, details, state, level)
         return picture[:, :, self.rows.start - top : self.rows.stop - top]
 
 
