@@ -20,6 +20,10 @@ def train(
     model: Annotated[
         str | None, _option("A codec to train, or a trained model to fine-tune.", "SPEC")
     ] = None,
+    data_weights: Annotated[
+        list[float] | None,
+        Option("--data-weight", help="A share of the crops, once for each path in DATA (by image count)."),
+    ] = None,
     steps: Annotated[int | None, _option("The run's length in steps.")] = None,
     minutes: Annotated[float | None, _option("The run's length in minutes (10).")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in DIR, if there is one.")] = False,
@@ -39,6 +43,7 @@ def train(
     momentum: Annotated[float | None, _option("The decay of the gradient's average (0.9).")] = None,
     warmup: Annotated[int | None, _option("Steps over which the learning rate rises (40).")] = None,
     decay: Annotated[float | None, _option("The last share of the run, over which it falls (0.7).")] = None,
+    weight_decay: Annotated[float | None, _option("Shrinks kernels by this times the rate (0).")] = None,
     clip: Annotated[float | None, _option("The largest gradient norm; 0 for any (0.3).")] = None,
     average: Annotated[
         float | None, _option("The decay of the weights' average; 0 for none (0.999).")

@@ -49,6 +49,7 @@ class Batches(Dataset):
         self._order = (-1, np.empty(0, int))
         self.paths = [str(path) for path in paths]
         self.cache = self._read_if_small()
+        self._sources = self._by_source() if settings.data_weights else None
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_on_unreadable": None}  # workers return their errors instead
@@ -91,11 +92,12 @@ class Batches(Dataset):
 
     def _read_if_small(self) -> list[Tensor] | None:
         budget = self.settings.cache_mb * 2**20
-        images, size = [], 0
+        images, read, size = [], [], 0
         # Files are read in a scattered order, so that the first few tell whether all will fit.
         for count, index in enumerate(np.random.default_rng(0).permutation(len(self.paths)), 1):
             try:
                 images.append(read_rgb(self.paths[index]))
+                read.append(self.paths[index])
                 size += max(
                     images[-1].numel(), 2**16
                 )  # a very large number of tiny files is slow to read too
@@ -105,7 +107,18 @@ class Batches(Dataset):
                 return None
         if not images:
             raise RatelabError("none of the training images can be read")
+        self.paths = read
         return images
+
+    def _by_source(self) -> list[list[int]]:
+        """For each path in `data`, the indices of its images."""
+        sources = []
+        for source in self.settings.data:
+            members = [i for i, path in enumerate(self.paths) if Path(path).is_relative_to(source)]
+            if not members:
+                raise RatelabError(f"{source} has a data weight, but no image of its own to train on")
+            sources.append(members)
+        return sources
 
     def _first_readable(self, start: int, errors: list[str]) -> Tensor:
         for index in range(start, start + len(self.paths)):
@@ -117,6 +130,8 @@ class Batches(Dataset):
 
     def _draw(self, number: int, count: int) -> list[int]:
         """This process's images for a draw. All processes walk one shuffled order, and take turns."""
+        if self._sources is not None:
+            return self._draw_by_weight(number, self._sources)
         size = self.settings.batch_size * self.settings.candidates
         first = (number * self.processes + self.rank) * size
         indices = []
@@ -129,6 +144,16 @@ class Batches(Dataset):
                 )
             indices.append(int(self._order[1][place]))
         return indices
+
+    def _draw_by_weight(self, number: int, sources: list[list[int]]) -> list[int]:
+        """A crop's candidates share a source, or choosing among them would shift the shares."""
+        settings = self.settings
+        random = np.random.default_rng([settings.seed, _ORDER, number, self.rank])
+        shares = np.array(settings.data_weights) / sum(settings.data_weights)
+        chosen = random.choice(len(sources), settings.batch_size, p=shares)
+        return [
+            int(index) for source in chosen for index in random.choice(sources[source], settings.candidates)
+        ]
 
     def _batch(self, images: list[Tensor], step: int) -> Tensor:
         random = np.random.default_rng([self.settings.seed, _CROPS, step, self.rank])

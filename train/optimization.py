@@ -30,6 +30,7 @@ class Optimizer:
         self.parameters = [parameter for parameter in parameters if parameter.requires_grad]
         self._storages = [parameter.detach() for parameter in self.parameters]
         self._views = [_folded(storage, storage) for storage in self._storages]
+        self._weight_decay = settings.weight_decay
         self.inner: torch.optim.Optimizer
         if settings.optimizer == "soap":
             from pytorch_optimizer import SOAP
@@ -49,6 +50,9 @@ class Optimizer:
             if parameter.data_ptr() != storage.data_ptr():  # a layer assigned `.data`, as masked ones do
                 parameter.data = storage.copy_(parameter.detach())
             view.grad = None if parameter.grad is None else _folded(parameter.grad, parameter)
+            # Decoupled (Loshchilov and Hutter 2019), and for kernels and matrices only.
+            if self._weight_decay and view.grad is not None and parameter.ndim > 1:
+                storage.mul_(1 - lr * self._weight_decay)
         for group in self.inner.param_groups:
             group["lr"] = lr
         if not self.inner.state and not isinstance(self.inner, torch.optim.Adam):

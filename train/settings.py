@@ -20,6 +20,7 @@ class Settings:
     """Everything that shapes a run. The names are those of the flags, of the TOML keys and of a `recipe`."""
 
     data: tuple[str, ...] = ()
+    data_weights: tuple[float, ...] = ()
     model: str = ""
     steps: int | None = None
     minutes: float | None = None
@@ -41,6 +42,7 @@ class Settings:
     momentum: float = 0.9
     warmup: int = 40
     decay: float = 0.7
+    weight_decay: float = 0.0
     clip: float = 0.3
     average: float = 0.999
 
@@ -62,6 +64,10 @@ class Settings:
             object.__setattr__(self, field.name, parsed)
         if self.steps is not None and self.minutes is not None:
             raise RatelabError("give steps or minutes, not both")
+        if self.data and self.data_weights and len(self.data_weights) != len(self.data):
+            raise RatelabError(
+                f"give one data weight for each of the {len(self.data)} paths, not {len(self.data_weights)}"
+            )
 
     def progress(self, step: int, seconds: float) -> float:
         """The share of the run that is done: 1 or more at its end."""
@@ -77,7 +83,16 @@ class Settings:
 
 
 _AT_MOST = {"balance": 1, "decay": 1, "momentum": 0.999, "average": 0.999999, "seed": 2**63 - 1}
-_MAY_BE_ZERO = {*_AT_MOST, "cache_mb", "workers", "warmup", "clip", "valid_crop", "save_seconds"}
+_MAY_BE_ZERO = {
+    *_AT_MOST,
+    "cache_mb",
+    "workers",
+    "warmup",
+    "weight_decay",
+    "clip",
+    "valid_crop",
+    "save_seconds",
+}
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
@@ -107,7 +122,7 @@ def _parse(name: str, value: Any, kind: Any) -> Any:
         return value
     if get_origin(kind) is tuple:
         items = value if isinstance(value, list | tuple) else [value]
-        return tuple(_parse(name, item, str) for item in items)
+        return tuple(_parse(name, item, arguments[0]) for item in items)
     if arguments:  # a number or None
         return None if value is None else _number(name, value, arguments[0])
     if kind in (int, float):
