@@ -1,10 +1,11 @@
-"""What a release has handed out keeps working: public names, and stored files of the learned codecs.
+"""What a release has handed out keeps working: the public surface, and stored files.
 
 Never regenerate these fixtures to make a test pass. A new format or new weights get a fixture of their own.
 """
 
-import importlib
+import importlib.util
 import json
+import runpy
 from pathlib import Path
 
 import pytest
@@ -12,14 +13,37 @@ import pytest
 import ratelab
 
 FIXTURES = Path(__file__).parent / "fixtures"
-PUBLIC_NAMES = json.loads((FIXTURES / "public_names.json").read_text())
+SURFACE = runpy.run_path(Path(__file__).with_name("surface.py"))
+COMPRESSAI = pytest.mark.skipif(
+    not importlib.util.find_spec("compressai"), reason="needs ratelab[compressai]"
+)
 
 
-@pytest.mark.parametrize("package", PUBLIC_NAMES)
-def test_the_public_names_are_the_pinned_ones(package):
-    module = importlib.import_module(package)
-    assert sorted(module.__all__) == PUBLIC_NAMES[package]
-    assert all(getattr(module, name) is not None for name in module.__all__)
+@pytest.fixture(scope="module")
+def today():
+    return SURFACE["surface"]()
+
+
+@pytest.mark.parametrize("pin", sorted(FIXTURES.glob("surface-*.json")), ids=lambda path: path.stem)
+def test_what_a_release_offered_is_still_there(pin, today):
+    assert list(SURFACE["breaks"](json.loads(pin.read_text()), today)) == []
+
+
+@pytest.mark.parametrize(
+    ("changed", "broken"),
+    [
+        (lambda x, size=8, *, fast=False, new=None: 0, False),
+        (lambda x=None, size=8, fast=False: 0, False),
+        (lambda x, size=8: 0, True),
+        (lambda x, size=9, *, fast=False: 0, True),
+        (lambda x, new=0, size=8, *, fast=False: 0, True),
+        (lambda x, *, size=8, fast=False: 0, True),
+        (lambda x, size=8, *, fast=False, new: 0, True),
+    ],
+)
+def test_the_pin_allows_additions_only(changed, broken):
+    before, after = ({"f": SURFACE["describe"](f)} for f in (lambda x, size=8, *, fast=False: 0, changed))
+    assert any(SURFACE["breaks"](before, after)) == broken
 
 
 @pytest.mark.parametrize(
@@ -36,6 +60,12 @@ def test_the_public_names_are_the_pinned_ones(package):
         ("cnn-own-v1", FIXTURES / "cnn-own-v1.safetensors", 1),
         ("factorized-v1", FIXTURES / "factorized-v1.safetensors", 1),
         ("hyperprior-v1", FIXTURES / "hyperprior-v1.safetensors", 1),
+        pytest.param("compressai-v1", FIXTURES / "compressai-v1.safetensors", 1, marks=COMPRESSAI),
+        ("ezw-v1", None, 1),
+        ("ezw-own-wavelet-v1", None, 1),
+        ("block-v1", None, 1),
+        ("block-klt-zonal-v1", None, 1),
+        ("block-dft-matrix-v1", None, 1),
     ],
 )
 def test_a_stored_file_decodes_to_its_picture(name, model, levels):
@@ -43,3 +73,4 @@ def test_a_stored_file_decodes_to_its_picture(name, model, levels):
     expected = ratelab.read_image(FIXTURES / f"{name}.png")
     assert decoded.shape == expected.shape
     assert (255 * (decoded - expected)).abs().max().round() <= levels
+    assert (decoded != expected).float().mean() < 0.01  # a tie in rounding may fall either way

@@ -1,7 +1,5 @@
 """What `block` and `ezw` both promise."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
@@ -11,7 +9,6 @@ from ratelab import RatelabError, container, get_codec
 from ratelab.classical import LearnableWavelet
 from ratelab.pixels import psnr
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPECS = [
     "ezw",
     "ezw:wavelet=haar,levels=2",
@@ -89,9 +86,3 @@ def test_a_damaged_payload_under_a_valid_checksum_gives_an_error_or_a_picture(ph
         else:
             assert y.shape == x.shape
     assert refused
-
-
-@pytest.mark.parametrize("name", ["ezw", "ezw-own-wavelet", "block", "block-klt-zonal", "block-dft-matrix"])
-def test_stored_files_of_version_1_still_open(photo, name):
-    decoded = ratelab.decode((FIXTURES / f"{name}-v1.rlb").read_bytes())
-    assert psnr(photo[:, 32:48, 32:56], decoded) > 33
