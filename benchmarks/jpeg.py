@@ -9,8 +9,8 @@ import torch
 from PIL import Image
 
 import ratelab
-from ratelab.eval.bjontegaard import bd_rate
-from ratelab.eval.curves import Curve
+from ratelab.eval.rd.bjontegaard import bd_rate
+from ratelab.eval.rd.curves import Curve
 from ratelab.files import find_images
 from ratelab.pixels import psnr, to_pillow
 

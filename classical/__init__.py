@@ -3,17 +3,49 @@
 The codecs built from them load only when asked for: the subpackages `jpeg`, `jpeg2000`, `block` and `ezw`.
 """
 
-from ratelab.classical.block_transforms import BlockTransform, dft_matrix, klt_matrix, walsh_matrix
-from ratelab.classical.color import rct_to_rgb, rgb_to_rct, rgb_to_ycbcr, subsample, upsample, ycbcr_to_rgb
-from ratelab.classical.compaction import (
+from ratelab.classical import coding, quantization, transforms
+from ratelab.classical.coding.huffman import huffman_code, huffman_decode, huffman_encode, huffman_lengths
+from ratelab.classical.coding.symbols import (
+    dpcm_decode,
+    dpcm_encode,
+    empirical_entropy,
+    entropy,
+    run_length_decode,
+    run_length_encode,
+)
+from ratelab.classical.quantization.companding import (
+    a_law_compress,
+    a_law_expand,
+    mu_law_compress,
+    mu_law_expand,
+)
+from ratelab.classical.quantization.optimal_quantizer import ScalarQuantizer, lloyd_max
+from ratelab.classical.quantization.quantizers import dead_zone, distortion_split, midrise, midtread, sqnr
+from ratelab.classical.quantization.rate_distortion import (
+    blahut_arimoto,
+    gaussian_distortion,
+    gaussian_rate,
+    reverse_water_filling,
+)
+from ratelab.classical.quantization.rounding import relaxed_round
+from ratelab.classical.quantization.vector_quantization import VectorQuantizer, lbg
+from ratelab.classical.transforms.block_transforms import BlockTransform, dft_matrix, klt_matrix, walsh_matrix
+from ratelab.classical.transforms.color import (
+    rct_to_rgb,
+    rgb_to_rct,
+    rgb_to_ycbcr,
+    subsample,
+    upsample,
+    ycbcr_to_rgb,
+)
+from ratelab.classical.transforms.compaction import (
     coding_gain,
     coefficient_variances,
     energy_compaction,
     keep_largest,
     markov_covariance,
 )
-from ratelab.classical.companding import a_law_compress, a_law_expand, mu_law_compress, mu_law_expand
-from ratelab.classical.dct import (
+from ratelab.classical.transforms.dct import (
     block_dct,
     block_idct,
     dct,
@@ -24,9 +56,8 @@ from ratelab.classical.dct import (
     idct2,
     to_blocks,
 )
-from ratelab.classical.filter_bank import daubechies, fwt, fwt2, ifwt, ifwt2
-from ratelab.classical.huffman import huffman_code, huffman_decode, huffman_encode, huffman_lengths
-from ratelab.classical.lifting import (
+from ratelab.classical.transforms.filter_bank import daubechies, fwt, fwt2, ifwt, ifwt2
+from ratelab.classical.transforms.lifting import (
     LearnableWavelet,
     LiftingStep,
     Pyramid,
@@ -37,26 +68,9 @@ from ratelab.classical.lifting import (
     idwt2,
     synthesis_gains,
 )
-from ratelab.classical.optimal_quantizer import ScalarQuantizer, lloyd_max
-from ratelab.classical.quantizers import dead_zone, distortion_split, midrise, midtread, sqnr
-from ratelab.classical.rate_distortion import (
-    blahut_arimoto,
-    gaussian_distortion,
-    gaussian_rate,
-    reverse_water_filling,
-)
-from ratelab.classical.rounding import relaxed_round
-from ratelab.classical.subbands import from_mosaic, mosaic, subband_energies
-from ratelab.classical.symbols import (
-    dpcm_decode,
-    dpcm_encode,
-    empirical_entropy,
-    entropy,
-    run_length_decode,
-    run_length_encode,
-)
-from ratelab.classical.vector_quantization import VectorQuantizer, lbg
-from ratelab.classical.zigzag import unzigzag, zigzag, zigzag_order
+from ratelab.classical.transforms.subbands import from_mosaic, mosaic, subband_energies
+from ratelab.classical.transforms.zigzag import unzigzag, zigzag, zigzag_order
+from ratelab.old_names import keep_importable
 
 __all__ = [
     "BlockTransform",
@@ -132,3 +146,13 @@ __all__ = [
     "zigzag",
     "zigzag_order",
 ]
+
+keep_importable(
+    __name__,
+    coding.huffman,
+    quantization.rounding,
+    transforms.color,
+    transforms.dct,
+    transforms.lifting,
+    transforms.zigzag,
+)

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ratelab.classical.dct import dct_matrix
-from ratelab.classical.rounding import straight_through
+from ratelab.classical.transforms.dct import dct_matrix
+from ratelab.colour_matrices import mix_channels
 from ratelab.errors import RatelabError
+from ratelab.gradients import straight_through
 
 _LEVEL_SHIFT = 128
 
@@ -19,11 +20,11 @@ def to_planes(x: Tensor) -> Tensor:
     same as in RGB, so that one step suits all planes.
     """
     x = x.to(torch.promote_types(x.dtype, torch.float32))
-    return _mix(_colour_matrix(x), x * 255 - _LEVEL_SHIFT)
+    return mix_channels(_colour_matrix(x), x * 255 - _LEVEL_SHIFT)
 
 
 def from_planes(planes: Tensor) -> Tensor:
-    return _mix(_colour_matrix(planes).T / 255, planes).add_(_LEVEL_SHIFT / 255)
+    return mix_channels(_colour_matrix(planes).T / 255, planes).add_(_LEVEL_SHIFT / 255)
 
 
 def geometric_scale(quality: Tensor, at_10: float, at_90: float) -> Tensor:
@@ -51,7 +52,3 @@ def check_payload(codec: str, version: int, newest: int, step: float) -> None:
 
 def _colour_matrix(x: Tensor) -> Tensor:
     return dct_matrix(x.shape[-3], dtype=torch.float64).to(x)
-
-
-def _mix(matrix: Tensor, x: Tensor) -> Tensor:
-    return (matrix @ x.flatten(-2)).reshape(x.shape)

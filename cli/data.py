@@ -29,8 +29,8 @@ def get(
 @app.command("list")
 def list_sets(root: Root = None) -> None:
     """List the data sets, and the folders of those that are here."""
-    from ratelab.eval.catalogue import DATA_SETS
-    from ratelab.eval.downloads import data_folder
+    from ratelab.eval.datasets.catalogue import DATA_SETS
+    from ratelab.eval.datasets.downloads import data_folder
 
     for name, data_set in DATA_SETS.items():
         folder = data_folder(name, root)

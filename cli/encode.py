@@ -9,17 +9,6 @@ from ratelab.errors import RatelabError
 from ratelab.files import check_distinct, write_bytes
 from ratelab.specs import named_paths
 
-_CODEC_OF_SUFFIX = {
-    ".jpg": "jpeg",
-    ".jpeg": "jpeg",
-    ".j2k": "jpeg2000",
-    ".j2c": "jpeg2000",
-    ".jp2": "jpeg2000",
-    ".rlb": "cnn",
-    ".webp": "webp",
-    ".avif": "avif",
-}
-
 
 def encode(
     source: Annotated[Path, Argument(metavar="IN", help="An image in any everyday format.")],
@@ -31,18 +20,18 @@ def encode(
     lossless: Annotated[bool, Option("--lossless", help="Keep every sample.")] = False,
 ) -> None:
     """Compress one image."""
-    from ratelab import get_codec, read_image, read_profile
+    from ratelab import built_in, get_codec, read_image, read_profile
+    from ratelab.registry import codec_class, codec_for_suffix
 
     for path in (str(source), *named_paths(codec)):
         check_distinct(path, destination)
     suffix = destination.suffix.lower()
-    spec = codec or _CODEC_OF_SUFFIX.get(suffix)
+    spec = codec or codec_for_suffix(suffix)
     if spec is None:
-        raise RatelabError(f"name a --codec, or end {destination} in one of {', '.join(_CODEC_OF_SUFFIX)}")
+        known = (suffix for name in built_in.CODECS for suffix in codec_class(name).suffixes)
+        raise RatelabError(f"name a --codec, or end {destination} in one of {', '.join(known)}")
     x = read_image(source)
-    encoder = get_codec(spec)
-    if encoder.name == "jpeg2000" and suffix == ".jp2" and "container" not in encoder.options:
-        encoder = get_codec(spec, container="jp2")
+    encoder = get_codec(spec).for_suffix(suffix)
     extra = {"profile": profile} if (profile := read_profile(source)) else {}
     data = encoder.encode(x, quality=quality, bpp=bpp, psnr=psnr, lossless=lossless, **extra)
     write_bytes(destination, data)

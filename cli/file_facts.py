@@ -7,12 +7,12 @@ from pathlib import Path
 from ratelab import container
 from ratelab.decoding import codec_for, codec_name
 from ratelab.errors import RatelabError
-from ratelab.eval.curves import read_curve
+from ratelab.eval.rd.curves import read_curve
 from ratelab.files import read_bytes
-from ratelab.images import read_picture
+from ratelab.imaging.images import read_picture
+from ratelab.imaging.profiles import read_profile
 from ratelab.model_files import read_model
 from ratelab.pixels import bit_depth
-from ratelab.profiles import read_profile
 from ratelab.signatures import format_of
 from ratelab.train.checkpoints import is_checkpoint, read_checkpoint
 
@@ -54,13 +54,13 @@ def _rlb(data: bytes) -> Facts:
     if name := codec_name(header):
         facts["codec"] = name
         with suppress(RatelabError):  # some codecs cannot be built without the user's options
-            facts |= codec_for(data)._file_facts(data)
+            facts |= codec_for(data).file_facts(data)
     return facts
 
 
 def _image(data: bytes, kind: str) -> Facts:
     if kind in ("JPEG", "J2K", "JP2"):
-        facts = codec_for(data)._file_facts(data)
+        facts = codec_for(data).file_facts(data)
     else:
         x = read_picture(data).samples
         facts = {"size": f"{x.shape[2]}×{x.shape[1]}", "channels": len(x), "bits": bit_depth(x)}

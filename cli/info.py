@@ -11,7 +11,7 @@ def info(
 ) -> None:
     """Tell what a file holds."""
     from ratelab.cli.file_facts import facts_of
-    from ratelab.eval.inputs import printable
+    from ratelab.eval.running.inputs import printable
 
     for name, value in facts_of(path).items():
         print(f"{name + ':':<18} {printable(str(value))}")

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 from ratelab.errors import RatelabError, RatelabWarning
 
 if TYPE_CHECKING:
-    from ratelab.codec import Codec, CodecOutput
+    from ratelab.codec import Codec, CodecOutput, batch_quality
     from ratelab.container import RlbCodec
     from ratelab.decoding import decode
-    from ratelab.images import read_image, write_image
+    from ratelab.imaging.images import read_image, write_image
+    from ratelab.imaging.profiles import read_profile
     from ratelab.model_files import save_model
-    from ratelab.profiles import read_profile
     from ratelab.registry import codec_names, get_codec, register_codec
 
 __version__ = "0.1.0"
@@ -22,6 +22,7 @@ __all__ = [
     "RatelabError",
     "RatelabWarning",
     "RlbCodec",
+    "batch_quality",
     "codec_names",
     "decode",
     "get_codec",
@@ -37,14 +38,15 @@ _MODULE_OF = {
     "Codec": "codec",
     "CodecOutput": "codec",
     "RlbCodec": "container",
+    "batch_quality": "codec",
     "codec_names": "registry",
     "decode": "decoding",
     "get_codec": "registry",
-    "read_image": "images",
-    "read_profile": "profiles",
+    "read_image": "imaging.images",
+    "read_profile": "imaging.profiles",
     "register_codec": "registry",
     "save_model": "model_files",
-    "write_image": "images",
+    "write_image": "imaging.images",
 }
 
 

@@ -2,49 +2,100 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
+from ratelab.devices import device_of, without_autocast
 from ratelab.errors import RatelabError, warn
-from ratelab.pixels import ImageLike, as_image, bit_depth, drop_alpha, has_alpha, own_profile
-from ratelab.profiles import profile_to_keep
+from ratelab.gradients import straight_through
+from ratelab.modes import in_mode
+from ratelab.pixels import ImageLike, as_image, own_profile
 from ratelab.rate_control import search_bpp, search_psnr
+from ratelab.storable import Keeps, storable
 
 Effort = Literal["fast", "default", "best"]
 Quality = float | Tensor
+RoundTrip = Callable[[Tensor, float], tuple[Tensor, int]]
 DEFAULT_QUALITY = 75.0
 
 
+# A sweep by rate gives another mean curve than one by step size, so codecs of one kind should share these.
+SWEEP_BY_RATE = "bpp:0.125,0.25,0.5,1,2"
+SWEEP_OF_LIBJPEG = "quality:10,20,35,50,70,85,92"
+
+
 class CodecOutput(NamedTuple):
-    """What a differentiable pass gives: the reconstruction (N, C, H, W) and the estimated rate (N,)."""
+    """What a differentiable pass gives: the reconstruction (N, C, H, W) and the rate (N,)."""
 
     x_hat: Tensor
     bpp: Tensor
+
+    def with_gradients(self, estimate: Callable[[], "CodecOutput"], *, of: Iterable[Tensor]) -> "CodecOutput":
+        """These values with the gradients of `estimate()`, which runs only if a tensor in `of` needs them."""
+        if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in of)):
+            return self
+        return CodecOutput(*map(straight_through, estimate(), self))
 
 
 class Codec(nn.Module):
     """An image codec: a module that gradients flow through, and a writer and reader of real files.
 
-    A subclass implements `forward`, `compress` and `decode`. Its constructor's keyword arguments are the
-    keys of its spec, parsed by their annotations. The `compress…` methods get an image that `encode` has
-    checked, on the CPU, and run in evaluation mode without gradients.
+    A subclass implements `compress` and `decode`, and `forward` if it is to be trained or used as a layer.
+    Every other member has a default, and is all that the commands know of any codec, ours included. The
+    constructor's keyword arguments are the keys of the codec's spec, parsed by their annotations.
     """
 
+    # What it is.
     name: ClassVar[str]
     """The name in specs and files. It defaults to the class's name."""
-    extension: ClassVar[str] = ".rlb"
-    differentiable: ClassVar[bool] = True
-    keeps_alpha: ClassVar[bool] = False
-    keeps_16_bits: ClassVar[bool] = False
-    keeps_profile: ClassVar[bool] = False
-    always_lossless: ClassVar[bool] = False
-    _profile: bytes | None = None  # the ICC profile to write, on the copy that `encode` makes for one
     options: dict[str, Any]
     """The keyword arguments that this codec was built with. A saved model holds them."""
+    differentiable: ClassVar[bool] = True
+    """False for a codec without `forward`."""
+    always_lossless: ClassVar[bool] = False
+    """True if `encode` should call `compress_lossless` whatever it is asked for."""
+
+    # Its files.
+    extension: ClassVar[str] = ".rlb"
+    """The usual end of its files' names."""
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """For a built-in codec, the ends of names for which `ratelab encode` picks it."""
+    keeps_alpha: ClassVar[bool] = False
+    """Whether `compress` takes two and four channels. If not, `encode` lays the image on white, and warns."""
+    keeps_16_bits: ClassVar[bool] = False
+    """Whether files hold samples of more than 8 bits. If not, `encode` warns of a deeper image."""
+    keeps_profile: ClassVar[bool] = False
+    """Whether `compress` writes `icc_profile`. If not, `encode` warns of an image that has one."""
+    icc_profile: bytes | None = None
+    """The profile to write into this file. It is set on a shallow copy, for the length of one `encode`."""
+
+    # Its rates.
+    trained_qualities: tuple[float, float] | None = None
+    """The lowest and the highest quality that it was trained for. Training sets it, and a saved model holds
+    it. `encode` then defaults to the nearest to 75 and warns outside them, and searches stay inside."""
+    single_rate: bool = False
+    """True if the quality changes nothing. Such a model is one point, and a family of them a curve."""
+    rate_is_estimated: bool = False
+    """True for a model that writes no files. `compare` then takes its `forward`'s rate, and says so."""
+
+    # In a comparison.
+    first_sweep: str = "quality:25,55"
+    """Where `compare` starts, as `--sweep` takes it. It adds points until the curve covers the range."""
+    same_format_as: str | None = None
+    """The `name` of another codec that writes the same format. Reports set the two against each other."""
+    is_baseline: bool = False
+    """Whether `compare` takes it as the anchor when the user names none."""
+    settings: Mapping[str, Any] = MappingProxyType({})
+    """What reports print in place of `options`, such as the arguments that a library is called with."""
+
+    # In training.
+    recipe: ClassVar[Mapping[str, Any]] = MappingProxyType({})
+    """Defaults for the fields of `ratelab.train.Settings`. The user's own settings override them."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -57,7 +108,11 @@ class Codec(nn.Module):
         return codec
 
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
-        """Code a batch (N, C, H, W) differentiably, at one quality or at one for each image."""
+        """Code a batch (N, C, H, W) in [0, 1] differentiably, at one quality or at one for each image.
+
+        Check both with `batch_quality`. Return `x_hat` shaped like `x`, and `bpp` of shape (N,). In training
+        mode both may be estimates. For real values in evaluation mode, see `real_output`.
+        """
         raise RatelabError(f"{self.name} is not differentiable; use encode and decode")
 
     def encode(
@@ -81,14 +136,23 @@ class Codec(nn.Module):
         quality, bpp, psnr = (
             None if value is None else _positive(key, value) for key, value in targets.items()
         )
-        quality = quality or DEFAULT_QUALITY
+        low, high = self.quality_range()
+        quality = quality or min(max(DEFAULT_QUALITY, low), high)
         _check_quality(quality, quality)
-        image, profile = self._storable(as_image(x), profile or own_profile(x))
+        if not low <= quality <= high:
+            trained = f"quality {low:g}" if low == high else f"qualities {low:g} to {high:g}"
+            warn(f"{self.name} was trained for {trained}, not for {quality:g}")
+        image, profile = storable(
+            self.name,
+            Keeps(self.keeps_alpha, self.keeps_16_bits, self.keeps_profile),
+            as_image(x),
+            profile or own_profile(x),
+        )
         with self.evaluating():
             codec = self
             if profile:
                 codec = copy.copy(self)  # so that other threads may go on using this one
-                codec._profile = profile
+                codec.icc_profile = profile
             if lossless or self.always_lossless:
                 return codec.compress_lossless(image)
             if bpp is not None:
@@ -98,20 +162,62 @@ class Codec(nn.Module):
             return codec.compress(image, quality)
 
     def decode(self, data: bytes) -> Tensor:
-        """Return a file's image as float32 (C, H, W) in [0, 1], on the CPU."""
+        """Return a file's image as float32 (C, H, W) in [0, 1], on the CPU, from its bytes alone.
+
+        Raise a `RatelabError` for a file that is damaged or not this codec's.
+        """
         raise RatelabError(f"{self.name} does not implement decode")
 
     def compress(self, x: Tensor, quality: float) -> bytes:
+        """A whole file for one image, at a `quality` from 1 to 100, which may be fractional.
+
+        `x` is float32 (C, H, W) in [0, 1] on the CPU, of any size, with C = 1 or 3 unless `keeps_alpha`.
+        `encode` has checked it, and calls this in evaluation mode without gradients or autocast. A higher
+        quality should give a larger file. Raise a `RatelabError` for an image that cannot be coded.
+        """
         raise RatelabError(f"{self.name} does not implement compress")
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
-        return search_bpp(lambda quality: self.compress(x, quality), x, bpp)
+        """Like `compress`, in at most `bpp` bits a pixel. By default, a search over the qualities."""
+        return search_bpp(lambda quality: self.compress(x, quality), x, bpp, self.quality_range())
 
     def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
-        return search_psnr(lambda quality: self.compress(x, quality), self.decode, x, psnr)
+        """Like `compress`, with at least `psnr` dB. By default, a search over the qualities."""
+        return search_psnr(
+            lambda quality: self.compress(x, quality), self.decode, x, psnr, self.quality_range()
+        )
 
     def compress_lossless(self, x: Tensor) -> bytes:
+        """Like `compress`, for a file that decodes to the very same samples."""
         raise RatelabError(f"{self.name} has no lossless mode; jpeg2000 has one")
+
+    def quality_range(self) -> tuple[float, float]:
+        """The qualities that it serves: 1 to 100, unless it knows that it was trained for fewer."""
+        return (1, 100) if self.single_rate or not self.trained_qualities else self.trained_qualities
+
+    def has_random_weights(self) -> bool:
+        """Whether it is known never to have been trained. `compare` and `ratelab encode` then warn."""
+        return False
+
+    def for_suffix(self, suffix: str) -> Self:
+        """The codec that writes a file whose name ends so, such as ".jp2". It leaves this one unchanged."""
+        return self
+
+    def file_facts(self, data: bytes) -> dict[str, object]:
+        """What `ratelab info` tells of one of this codec's files, as names and printable values."""
+        return {}
+
+    def library_version(self) -> str:
+        """The version of the library or program behind the codec. Reports show it, and it keys the cache."""
+        return ""
+
+    @classmethod
+    def untrained(cls, **options: Any) -> Self:
+        """The start for training from scratch. Override it if the constructor loads trained weights."""
+        return cls(**options)
+
+    def after_step(self) -> None:
+        """Called without gradients after each update, to apply a constraint or an auxiliary objective."""
 
     def distortion_weight(self, quality: Tensor) -> Tensor:
         """The λ at which to train each quality: the loss is bpp + λ·MSE, with MSE in 8-bit levels.
@@ -120,34 +226,26 @@ class Codec(nn.Module):
         """
         return 0.0018 * 100 ** ((quality - 10) / 80)
 
+    def real_output(self, x: Tensor, qualities: Tensor, round_trip: RoundTrip | None = None) -> CodecOutput:
+        """A batch's pictures and rates from real files. For `forward`, add `.with_gradients(estimate, …)`.
+
+        `round_trip(image, quality)` gives a picture and its bytes; by default from `encode` and `decode`.
+        """
+
+        def through_a_file(image: Tensor, quality: float) -> tuple[Tensor, int]:
+            data = self.encode(image.float().clamp(0, 1), quality=quality)
+            return self.decode(data), len(data)
+
+        with self.evaluating():
+            pictures, sizes = zip(*map(round_trip or through_a_file, x, qualities.tolist()), strict=True)
+        bpp = [8 * size / x[0, 0].numel() for size in sizes]
+        return CodecOutput(torch.stack(pictures).to(x), qualities.new_tensor(bpp))
+
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Run in evaluation mode, without gradients or autocast, then return to the mode before."""
-        was_training = self.training
-        if was_training:
-            self.eval()
-        try:
-            with torch.no_grad(), torch.autocast("cpu", enabled=False):
-                yield
-        finally:
-            if was_training:
-                self.train()
-
-    def _file_facts(self, data: bytes) -> dict[str, object]:
-        """What `ratelab info` tells of one of this codec's files."""
-        return {}
-
-    def _storable(self, x: Tensor, profile: bytes | None) -> tuple[Tensor, bytes | None]:
-        profile, changes = profile_to_keep(profile, len(x), self.keeps_profile)
-        if has_alpha(x) and not self.keeps_alpha:
-            x = drop_alpha(x)
-            changes.append("laid on white, without its alpha")
-        # Checking every row would take a tenth of a JPEG's time on a photograph, where every eighth tells.
-        if not self.keeps_16_bits and bit_depth(x[:, :: 8 if x.shape[1] > 256 else 1]) == 16:
-            changes.append("reduced from 16 bits to 8")
-        if changes:
-            warn(f"for {self.name} the image was {' and '.join(changes)}")
-        return x, profile
+        """Run in evaluation mode, without gradients or autocast. Each part then returns to its own mode."""
+        with in_mode(self, training=False), torch.no_grad(), without_autocast(device_of(self)):
+            yield
 
 
 def batch_quality(x: Tensor, quality: Quality) -> Tensor:

@@ -8,6 +8,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from ratelab.kernel_cache import KernelCache
+
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with a cache, and without the GIL.
@@ -16,11 +18,12 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
+        dispatcher = numba.njit(nogil=True, **options)(function)
         try:
-            return numba.njit(cache=True, nogil=True, **options)(function)
+            dispatcher._cache = KernelCache(function, options)
         except RuntimeError:  # neither the installation nor the user's cache folder can be written
             _notice.cached = False
-            return numba.njit(nogil=True, **options)(function)
+        return dispatcher
 
     return decorate
 

@@ -96,10 +96,17 @@ class RlbCodec(Codec):
     """
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
+        """The bytes between the header and the checksum, for an image and a quality as `compress` gets them.
+
+        The header already holds the image's shape, the codec's name and a hash of its weights.
+        """
         raise RatelabError(f"{self.name} does not implement encode_payload")
 
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
-        """The image, (C, H, W). `decode` clips it and rounds it to 8 bits."""
+        """The image of `shape`, (C, H, W), from its payload alone. `decode` clips it and rounds it to 8 bits.
+
+        The checksum has passed, but the payload may be forged: raise a `RatelabError` if it makes no sense.
+        """
         raise RatelabError(f"{self.name} does not implement decode_payload")
 
     @classmethod
@@ -118,6 +125,12 @@ class RlbCodec(Codec):
 
     def compress(self, x: Tensor, quality: float) -> bytes:
         return self.wrap(x, self.encode_payload(x, quality))
+
+    def payload_round_trip(self, x: Tensor, quality: float) -> tuple[Tensor, int]:
+        """For `real_output`: the picture before it is rounded to 8 bits, and the payload's size alone."""
+        payload = self.encode_payload(x, quality)
+        channels, height, width = x.shape
+        return self.decode_payload(payload, (channels, height, width)).clamp(0, 1), len(payload)
 
     def decode(self, data: bytes) -> Tensor:
         header, payload = unpack(data)

@@ -7,6 +7,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from ratelab.decibels import decibels_below
 from ratelab.errors import RatelabError, first_line
 
 ImageLike = Tensor | np.ndarray | Image.Image
@@ -115,4 +116,4 @@ def psnr(x: Tensor, y: Tensor) -> float:
     """PSNR in dB over all channels, after rounding both images to 8 bits. Infinite if they are equal."""
     errors = to_uint8(x).int() - to_uint8(y).int()
     total = int(errors.square_().sum())
-    return 10 * math.log10(255**2 * x.numel() / total) if total else math.inf
+    return decibels_below(255**2, total / x.numel())

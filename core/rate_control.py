@@ -8,6 +8,8 @@ from torch import Tensor
 from ratelab.errors import RatelabError
 from ratelab.pixels import psnr
 
+Span = tuple[float, float]
+_ALL = (1.0, 100.0)
 _MAX_TRIALS = 20
 _MAX_PROBES = 20
 _PROBE_STEP = 1 / 32  # of a unit of quality
@@ -15,14 +17,14 @@ _RATE_WINDOW = 0.015  # in log bytes
 _PSNR_WINDOW = 0.045  # dB
 
 
-def search_bpp(compress: Callable[[float], bytes], x: Tensor, bpp: float) -> bytes:
+def search_bpp(compress: Callable[[float], bytes], x: Tensor, bpp: float, qualities: Span = _ALL) -> bytes:
     """The largest file found that stays within `bpp`."""
     pixels = x.shape[-2] * x.shape[-1]
 
     def spare(data: bytes) -> float:
         return math.log(bpp * pixels / (8 * len(data)))
 
-    data, margin = _search(compress, spare, _RATE_WINDOW, slope=-0.035)
+    data, margin = _search(compress, spare, _RATE_WINDOW, -0.035, qualities)
     if margin < 0:
         smallest = 8 * len(data) / pixels
         raise RatelabError(f"bpp={bpp:g} is out of reach: the smallest file takes {smallest:.4g} bpp")
@@ -30,17 +32,27 @@ def search_bpp(compress: Callable[[float], bytes], x: Tensor, bpp: float) -> byt
 
 
 def search_psnr(
-    compress: Callable[[float], bytes], decode: Callable[[bytes], Tensor], x: Tensor, target: float
+    compress: Callable[[float], bytes],
+    decode: Callable[[bytes], Tensor],
+    x: Tensor,
+    target: float,
+    qualities: Span = _ALL,
 ) -> bytes:
     """The file found whose PSNR is closest above `target`."""
-    data, margin = _search(compress, lambda data: min(psnr(x, decode(data)) - target, 99), _PSNR_WINDOW, 0.17)
+    data, margin = _search(
+        compress, lambda data: min(psnr(x, decode(data)) - target, 99), _PSNR_WINDOW, 0.17, qualities
+    )
     if margin < 0:
         raise RatelabError(f"psnr={target:g} is out of reach: the best file gives {target + margin:.2f} dB")
     return data
 
 
 def _search(
-    compress: Callable[[float], bytes], margin_of: Callable[[bytes], float], window: float, slope: float
+    compress: Callable[[float], bytes],
+    margin_of: Callable[[bytes], float],
+    window: float,
+    slope: float,
+    qualities: Span,
 ) -> tuple[bytes, float]:
     """Find a file whose margin is in [0, window], or else the nearest, preferring one that is not negative.
 
@@ -58,7 +70,8 @@ def _search(
             best = (data, margin)
         return 0 <= margin <= window
 
-    low, high, quality, before = 1.0, 100.0, 50.0, None
+    low, high = map(float, qualities)
+    quality, before = min(max(50.0, low), high), None
     for trial in range(_MAX_TRIALS):
         if hits(quality):
             return best
@@ -77,7 +90,8 @@ def _search(
     # hit. Where the margin is a staircase, the neighbours only repeat what is known.
     repeats = 0
     for probe in range(2, 2 + _MAX_PROBES if low in tried and high in tried else 0):
-        known, near = set(tried.values()), min(max(low + (-1) ** probe * (probe // 2) * _PROBE_STEP, 1), 100)
+        known, near = set(tried.values()), low + (-1) ** probe * (probe // 2) * _PROBE_STEP
+        near = min(max(near, qualities[0]), qualities[1])
         if hits(near) or (repeats := repeats + (tried[near] in known)) > 3:
             break
     return best

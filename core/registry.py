@@ -8,6 +8,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
+from ratelab import built_in
 from ratelab.codec import Codec
 from ratelab.errors import RatelabError, check_choice, first_line
 from ratelab.files import PathLike
@@ -17,28 +18,13 @@ from ratelab.specs import parse_options, split_options, split_spec
 ENTRY_POINT_GROUP = "ratelab.codecs"
 CodecClass = TypeVar("CodecClass", bound=type[Codec])
 
-_BUILT_IN = {
-    "jpeg": "ratelab.classical.jpeg:Jpeg",
-    "jpeg2000": "ratelab.classical.jpeg2000:Jpeg2000",
-    "cnn": "ratelab.learned:Cnn",
-    "factorized": "ratelab.learned:Factorized",
-    "hyperprior": "ratelab.learned:Hyperprior",
-    "jpeg-lossless": "ratelab.classical.jpeg:JpegLossless",
-    "ezw": "ratelab.classical.ezw:Ezw",
-    "block": "ratelab.classical.block:Block",
-    "compressai": "ratelab.learned.compressai_codec:CompressAi",
-    "libjpeg": "ratelab.eval.references:Libjpeg",
-    "openjpeg": "ratelab.eval.references:Openjpeg",
-    "webp": "ratelab.eval.references:Webp",
-    "avif": "ratelab.eval.references:Avif",
-}
 _loaded: dict[str, type[Codec]] = {}
 _user_files: dict[Path, Any] = {}
 
 
 def register_codec(codec_class: CodecClass) -> CodecClass:
     """Make a codec available under its `name` in this process. It can be used as a class decorator."""
-    if codec_class.name in _BUILT_IN:
+    if codec_class.name in built_in.CODECS:
         raise RatelabError(f"{codec_class.name!r} is the name of a built-in codec; choose another")
     _loaded[codec_class.name] = codec_class
     return codec_class
@@ -53,7 +39,12 @@ def codec_names() -> list[str]:
 
 def trusted_names() -> list[str]:
     """The codecs that a file may ask for: ours, and those that the user has already named."""
-    return [*_BUILT_IN, *_loaded]
+    return [*built_in.CODECS, *_loaded]
+
+
+def codec_for_suffix(suffix: str) -> str | None:
+    """The first built-in codec that claims a file name's suffix."""
+    return next((name for name in built_in.CODECS if suffix in codec_class(name).suffixes), None)
 
 
 def get_codec(spec: PathLike, **options: Any) -> Codec:
@@ -67,7 +58,7 @@ def get_codec(spec: PathLike, **options: Any) -> Codec:
     if head.lower().endswith(".toml"):
         if options:
             raise RatelabError(f"{head} takes no options, but got {', '.join(options)}")
-        return resolve_name("ratelab.eval.external:CommandCodec")(head).eval()
+        return resolve_name("ratelab.eval.references.command:CommandCodec")(head).eval()
     model_path = options.pop("model", None)
     if head not in trusted_names() and ".py:" not in head and _names_a_model(head):
         model_path, head = head, ""
@@ -92,8 +83,8 @@ def get_codec(spec: PathLike, **options: Any) -> Codec:
 
 def codec_class(name: str) -> type[Codec]:
     """The class behind a name or behind `file.py:Class`."""
-    if name in _BUILT_IN:
-        return resolve_name(_BUILT_IN[name])
+    if name in built_in.CODECS:
+        return resolve_name(built_in.CODECS[name])
     if name in _loaded:
         return _loaded[name]
     if ".py:" in name:

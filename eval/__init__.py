@@ -3,14 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ratelab.eval.rd import bjontegaard, curves
+from ratelab.old_names import keep_importable
+
 if TYPE_CHECKING:
-    from ratelab.eval.bjontegaard import Delta, bd, bd_rate
     from ratelab.eval.comparison import compare
-    from ratelab.eval.curves import Curve, read_curve
-    from ratelab.eval.downloads import get_data
-    from ratelab.eval.external import CommandCodec
-    from ratelab.eval.measures import measure
-    from ratelab.eval.metrics import ms_ssim, mse, psnr, ssim
+    from ratelab.eval.datasets.downloads import get_data
+    from ratelab.eval.quality.differentiable import ms_ssim, mse, psnr, ssim
+    from ratelab.eval.quality.reported import measure
+    from ratelab.eval.rd.bjontegaard import Delta, bd, bd_rate
+    from ratelab.eval.rd.curves import Curve, read_curve
+    from ratelab.eval.references.command import CommandCodec
     from ratelab.eval.results import Comparison
 
 __all__ = [
@@ -30,15 +33,17 @@ __all__ = [
     "ssim",
 ]
 
+keep_importable(__name__, bjontegaard, curves)
+
 # Loaded on first use: BD-rate needs no torch, and a loss needs no matplotlib.
 _NAMES_IN = {
-    "bjontegaard": ("Delta", "bd", "bd_rate"),
+    "rd.bjontegaard": ("Delta", "bd", "bd_rate"),
     "comparison": ("compare",),
-    "curves": ("Curve", "read_curve"),
-    "downloads": ("get_data",),
-    "external": ("CommandCodec",),
-    "measures": ("measure",),
-    "metrics": ("ms_ssim", "mse", "psnr", "ssim"),
+    "rd.curves": ("Curve", "read_curve"),
+    "datasets.downloads": ("get_data",),
+    "references.command": ("CommandCodec",),
+    "quality.reported": ("measure",),
+    "quality.differentiable": ("ms_ssim", "mse", "psnr", "ssim"),
     "results": ("Comparison",),
 }
 

@@ -17,13 +17,14 @@ from rich.progress import Progress as ProgressBar
 from ratelab.codec import Codec
 from ratelab.container import RlbCodec
 from ratelab.errors import RatelabError, check_choice
-from ratelab.eval.averaging import average_results
-from ratelab.eval.bjontegaard import Method, Range, check_range
-from ratelab.eval.cache import ResultCache, cache_home
-from ratelab.eval.curves import METRICS, STRUCTURAL, Average
-from ratelab.eval.fingerprint import library_version, versions
-from ratelab.eval.harness import Harness, Progress, overlap_windows
-from ratelab.eval.inputs import (
+from ratelab.eval.rd.bjontegaard import Method, Range, check_range
+from ratelab.eval.rd.curves import METRICS, STRUCTURAL, Average
+from ratelab.eval.results import CodecRecord, Comparison
+from ratelab.eval.running.averaging import average_results
+from ratelab.eval.running.cache import ResultCache, cache_home
+from ratelab.eval.running.fingerprint import versions
+from ratelab.eval.running.harness import Harness, Progress, overlap_windows
+from ratelab.eval.running.inputs import (
     CodecLike,
     Entrant,
     baseline,
@@ -33,10 +34,9 @@ from ratelab.eval.inputs import (
     find_sources,
     printable,
 )
-from ratelab.eval.results import CodecRecord, Comparison
-from ratelab.eval.sweeps import DEFAULT_RANGE, Setting
-from ratelab.eval.views import make_views
-from ratelab.eval.workers import available_cores, start_workers
+from ratelab.eval.running.sweeps import DEFAULT_RANGE, Setting
+from ratelab.eval.running.views import make_views
+from ratelab.eval.running.workers import available_cores, start_workers
 from ratelab.files import PathLike
 
 _OWN_PICTURES = ("rd.png", "rd-ms-ssim.png")
@@ -175,7 +175,7 @@ def _bar(shown: bool) -> Iterator[Progress]:
 
 def _record(entrant: Entrant, digest: str, harness: Harness) -> CodecRecord:
     codec = entrant.codec
-    settings = getattr(codec, "settings", None) if hasattr(codec, "library_version") else None
+    settings = dict(codec.settings) if isinstance(codec.settings, Mapping) else {}
     plain = {key: value for key, value in codec.options.items() if isinstance(value, str | int | float)}
     weights = codec.weights_hash().hex() if isinstance(codec, RlbCodec) and codec.state_dict() else ""
     shown = (settings or plain) | ({"weights": weights} if weights else {})
@@ -184,7 +184,7 @@ def _record(entrant: Entrant, digest: str, harness: Harness) -> CodecRecord:
         name=entrant.name,
         family=codec.name,
         settings=printable(", ".join(f"{key}={value}" for key, value in shown.items())) or "defaults",
-        version=printable(library_version(codec)) or f"ratelab {versions()['ratelab']}",
+        version=printable(str(codec.library_version())) or f"ratelab {versions()['ratelab']}",
         sweep="lossless"
         if swept[0].kind == "lossless"
         else f"{swept[0].kind}:{','.join(f'{s.value:g}' for s in swept)}",

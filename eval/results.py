@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratelab.errors import RatelabError, check_choice
-from ratelab.eval import tables
-from ratelab.eval.averaging import LosslessResult
-from ratelab.eval.bjontegaard import Delta, Method, Range, bd
-from ratelab.eval.curves import TIMES, Average, Curve
-from ratelab.eval.harness import Failure, ImageFacts
-from ratelab.eval.inputs import Source, baseline
-from ratelab.eval.sweeps import Setting
+from ratelab.eval.rd.bjontegaard import Delta, Method, Range, bd
+from ratelab.eval.rd.curves import TIMES, Average, Curve
+from ratelab.eval.reporting import tables
+from ratelab.eval.running.averaging import LosslessResult
+from ratelab.eval.running.harness import Failure, ImageFacts
+from ratelab.eval.running.inputs import Source, baseline
+from ratelab.eval.running.sweeps import Setting
 from ratelab.files import PathLike, check_distinct, write_bytes
 
 PEERS = {"jpeg": "libjpeg", "jpeg2000": "openjpeg"}
@@ -75,7 +75,8 @@ class Comparison:
 
     def save(self, folder: PathLike) -> Path:
         """Write the report, plots, tables and curves into a folder, and return the report's path."""
-        from ratelab.eval import plots, report
+        from ratelab.eval.reporting import page as report
+        from ratelab.eval.reporting import plots
 
         folder = Path(folder)
         curves = {folder / "curves" / f"{stem}.json": curve for stem, curve in self._file_stems().items()}

@@ -11,8 +11,8 @@ import torch
 
 import ratelab
 from ratelab.classical.jpeg import standard_tables
-from ratelab.eval.bjontegaard import bd_rate
-from ratelab.eval.curves import Curve
+from ratelab.eval.rd.bjontegaard import bd_rate
+from ratelab.eval.rd.curves import Curve
 from ratelab.files import find_images
 from ratelab.pixels import as_image, psnr
 

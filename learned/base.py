@@ -6,12 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ratelab.classical.rounding import straight_through
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import RlbCodec, unpack
 from ratelab.errors import RatelabError
 from ratelab.learned.entropy.channel import Channel, Estimator, Reader, Stream, Writer
-from ratelab.learned.exact import exact_arithmetic, is_exact
+from ratelab.learned.exact.fixed_point import exact_arithmetic, is_exact
 from ratelab.pixels import ImageLike, as_image, drop_alpha
 
 _QUALITY_STEPS = 64  # a file holds its quality to 1/64
@@ -47,16 +46,9 @@ class LearnedCodec(RlbCodec):
         qualities = batch_quality(x, quality)
         if self.training:
             return self.estimate(x, qualities)
-        _, channels, height, width = x.shape
-        with self.evaluating():
-            payloads = [self.encode_payload(image, float(q)) for image, q in zip(x, qualities, strict=True)]
-            pictures = [self.decode_payload(payload, (channels, height, width)) for payload in payloads]
-        x_hat = torch.stack(pictures).clamp(0, 1).to(x)
-        bpp = torch.tensor([8 * len(payload) / (height * width) for payload in payloads]).to(qualities)
-        if not torch.is_grad_enabled():
-            return CodecOutput(x_hat, bpp)
-        smooth = self.estimate(x, qualities)
-        return CodecOutput(straight_through(smooth.x_hat, x_hat), straight_through(smooth.bpp, bpp))
+        return self.real_output(x, qualities, self.payload_round_trip).with_gradients(
+            lambda: self.estimate(x, qualities), of=(x, qualities, *self.parameters())
+        )
 
     def estimate(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """The floating-point pass: no stream is written, and the rate is the entropy models' estimate."""
@@ -88,7 +80,7 @@ class LearnedCodec(RlbCodec):
         decoded |= self._transmit_hints(reader, decoded, qualities, None)
         return self._picture(decoded, qualities, reader.shape)[0].nan_to_num_()
 
-    def _file_facts(self, data: bytes) -> dict[str, object]:
+    def file_facts(self, data: bytes) -> dict[str, object]:
         return {"quality": f"{float(self._read_quality(unpack(data)[1])):g}"}
 
     def _write(self, x: Tensor, latents: dict[str, Tensor], qualities: Tensor) -> bytes:

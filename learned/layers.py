@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.errors import RatelabError
-from ratelab.learned.exact import ACTIVATION_BITS, is_exact, normalize_channels, snap
-from ratelab.learned.exact_conv import COARSE, NORMALIZED, exact_conv
+from ratelab.learned.exact.fixed_conv import COARSE, NORMALIZED, exact_conv
+from ratelab.learned.exact.fixed_point import ACTIVATION_BITS, is_exact, normalize_channels, snap
 
 _MAX_SIZE = 512
 _MAX_HIDDEN = 8

@@ -4,7 +4,7 @@ from typing import get_args
 
 from torch import Tensor, nn
 
-from ratelab.classical.rounding import Rounding, relaxed_round
+from ratelab.classical.quantization.rounding import Rounding, relaxed_round
 from ratelab.errors import check_choice
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ratelab.classical.rounding import Rounding
+from ratelab.classical.quantization.rounding import Rounding
 from ratelab.errors import RatelabError
 from ratelab.learned.base import LearnedCodec
 from ratelab.learned.entropy.channel import Channel

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ratelab.classical.dct import dct_matrix
+from ratelab.classical.transforms.dct import dct_matrix
 from ratelab.learned.layers import Conv, Gdn, pad_to_multiple
 
 _STAGE_GAIN = 0.75  # four of them make the rounding's step suit `Codec.distortion_weight`

@@ -29,10 +29,11 @@ def _private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def data_dir():
-    """The folder of public test data. Tests that need it skip where it is absent."""
+    """The folder of public test data. Without it tests skip, unless it was named or this is CI."""
     folder = Path(os.environ.get("RATELAB_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip(f"no test data in {folder}; set RATELAB_TEST_DATA")
+        expected = os.environ.get("CI") or "RATELAB_TEST_DATA" in os.environ
+        (pytest.fail if expected else pytest.skip)(f"no test data in {folder}; set RATELAB_TEST_DATA")
     return folder
 
 

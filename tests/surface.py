@@ -8,8 +8,9 @@ import json
 import typer.main
 
 import ratelab
+from ratelab.built_in import CODECS
 from ratelab.cli.main import app
-from ratelab.registry import _BUILT_IN, codec_class
+from ratelab.registry import codec_class
 from ratelab.specs import option_parameters
 
 PACKAGES = [
@@ -86,7 +87,7 @@ def surface():
         module = importlib.import_module(package)
         for name in USED_BY_EXAMPLES.get(package) or module.__all__:
             found[f"{package}.{name}"] = describe(getattr(module, name))
-    for name in _BUILT_IN:
+    for name in CODECS:
         found[f"spec {name}"] = options = {}
         for key, p in option_parameters(codec_class(name)).items():
             options[f"({key})"] = REQUIRED if p.default is p.empty else repr(p.default)

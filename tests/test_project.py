@@ -1,8 +1,8 @@
 """The promises that span the packages: import directions, packaging, and a manual that runs."""
 
 import ast
+import importlib.util
 import re
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -17,6 +17,13 @@ MAY_IMPORT = {
     "eval": set(),
     "train": {"eval"},
     "cli": {"classical", "eval", "train"},
+}
+MODULES = {
+    ".".join(("ratelab", *path.relative_to(ROOT).with_suffix("").parts))
+    .replace("ratelab.core", "ratelab")
+    .removesuffix(".__init__"): path
+    for folder in MAY_IMPORT
+    for path in (ROOT / folder).rglob("*.py")
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -36,15 +43,8 @@ def test_imports_run_one_way(folder):
         assert not forbidden & {tuple(name.split(".")[:2]) for name in imported_names(path)}, path
 
 
-def test_every_package_is_installed():
-    found = {
-        ".".join(("ratelab", *path.parent.relative_to(ROOT).parts)).replace("ratelab.core", "ratelab")
-        for folder in MAY_IMPORT
-        for path in (ROOT / folder).rglob("*.py")
-    }
-    assert (
-        set(tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]) == found
-    )
+def test_every_module_is_installed():
+    assert [name for name in MODULES if importlib.util.find_spec(name) is None] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ratelab.eval.curves import METRICS, Curve, decibels
+from ratelab.eval.rd.curves import METRICS, Curve, decibels
 from ratelab.files import write_bytes
 from ratelab.pixels import to_pillow
 

@@ -110,9 +110,8 @@ class Learner:
             counters.skipped_in_a_row += 1
             return None
         self.optimizer.step(lr)
-        if (after_step := getattr(self.codec, "after_step", None)) is not None:
-            with torch.no_grad():
-                after_step()
+        with torch.no_grad():
+            self.codec.after_step()
         self.average.update(counters.step - counters.skipped - 1)
         self._track(loss)
         return {"loss": loss, "bpp": bpp, "psnr": psnr, "gradient_norm": norm, "lr": lr}

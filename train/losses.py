@@ -5,8 +5,9 @@ from typing import NamedTuple, get_args
 from torch import Tensor
 
 from ratelab.codec import Codec, CodecOutput, Quality, batch_quality
+from ratelab.decibels import decibels_below
 from ratelab.errors import check_choice
-from ratelab.eval.metrics import ms_ssim, mse
+from ratelab.eval.quality.differentiable import ms_ssim, mse
 from ratelab.train.settings import Metric
 
 
@@ -43,5 +44,5 @@ def rate_distortion(
         # A power law through the two λ that CompressAI gives each quality: 0.0018 and 2.4, 0.18 and 220.
         distortion = 2.4 * (weight / 0.0018) ** 0.98 * (1 - ms_ssim(x, out.x_hat))
     scale = (weight / codec.distortion_weight(qualities.new_tensor([middle]))) ** -balance
-    psnr = -10 * error.detach().clamp(min=1e-10).log10()
+    psnr = decibels_below(1, error.detach().clamp(min=1e-10))
     return RateDistortion(scale * (out.bpp + distortion), out.bpp.detach(), psnr)

@@ -11,8 +11,7 @@ def starting_codec(spec: str) -> Codec:
     head, options = split_spec(spec)
     if (head in codec_names() or ".py:" in head) and not options.keys() & {"model", "weights"}:
         chosen = codec_class(head)
-        if (untrained := getattr(chosen, "untrained", None)) is not None:
-            return untrained(**parse_options(chosen.name, chosen, options))
+        return chosen.untrained(**parse_options(chosen.name, chosen, options))
     return get_codec(spec)
 
 

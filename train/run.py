@@ -80,7 +80,7 @@ def train(
         seed_everything(torch.device("cpu"), asked.seed)
         codec = starting_codec(asked.model) if codec is None else codec
         check_trainable(codec)
-        chosen = Settings(**merge({"minutes": DEFAULT_MINUTES}, getattr(codec, "recipe", {}), given))
+        chosen = Settings(**merge({"minutes": DEFAULT_MINUTES}, codec.recipe, given))
         learner = Learner(codec, chosen, team, state)
         interrupted = _run(learner, folder, transform, resumed=state is not None, quiet=quiet)
     counters = learner.counters

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ratelab.codec import Codec, CodecOutput
 from ratelab.errors import RatelabError
-from ratelab.eval.bjontegaard import bd_rate
-from ratelab.eval.curves import Curve
-from ratelab.eval.metrics import ms_ssim
+from ratelab.eval.quality.differentiable import ms_ssim
+from ratelab.eval.rd.bjontegaard import bd_rate
+from ratelab.eval.rd.curves import Curve
 from ratelab.files import find_images
 from ratelab.registry import get_codec
 from ratelab.train.data import read_rgb

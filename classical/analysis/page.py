@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ratelab.classical.analysis import coders, jpeg_block, quantization, transforms
 from ratelab.classical.analysis.parts import picture
-from ratelab.classical.color import subsample
+from ratelab.classical.transforms.color import subsample
 from ratelab.pixels import ImageLike, as_image, bit_depth, drop_alpha, has_alpha, to_uint8
+from ratelab.plot_style import plot_style
 
 _MIN_SIDE, _MAX_SIDE, _MAX_PIXELS = 64, 4096, 1 << 20
 _SECTIONS = (
@@ -29,7 +30,7 @@ _SECTIONS = (
 def analysis_page(image: ImageLike, *, name: str = "the picture") -> str:
     """The page as HTML that needs no other file."""
     x, description = _prepare(as_image(image))
-    with torch.no_grad():
+    with torch.no_grad(), plot_style({"font.size": 10}):
         sections = [section(x) for section in _SECTIONS]
     template = (resources.files(__package__) / "templates" / "analysis.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(

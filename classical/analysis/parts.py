@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ratelab.classical.color import rgb_to_ycbcr
+from ratelab.classical.transforms.color import rgb_to_ycbcr
 from ratelab.pixels import to_pillow
+from ratelab.plot_style import figure_bytes
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def picture(x: Tensor, caption: str, *, magnified: bool = False) -> Picture:
     """From (C, H, W) or (H, W) in [0, 1]. Magnified pictures show their pixels as squares."""
     buffer = io.BytesIO()
     to_pillow(x if x.ndim == 3 else x[None]).save(buffer, "PNG", compress_level=3)
-    return Picture(_data_uri(buffer), caption, magnified)
+    return Picture(_data_uri(buffer.getvalue()), caption, magnified)
 
 
 def heat(values: Tensor, top: float) -> Tensor:
@@ -64,19 +65,12 @@ def matrix(values: Tensor, caption: str, *, digits: int = 0) -> Table:
 
 def new_plot(count: int = 1, *, width: float = 11, height: float = 3.9) -> tuple[Figure, list[Axes]]:
     """A figure of `count` axes in a row. It stays clear of pyplot's global state."""
-    figure = Figure(figsize=(width, height), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False)[0])
-    for one in axes:
-        one.grid(alpha=0.25)
-        one.set_axisbelow(True)
-        one.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    figure = Figure(figsize=(width, height))
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
 
 
 def plot(figure: Figure, caption: str) -> Picture:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return Picture(_data_uri(buffer), caption)
+    return Picture(_data_uri(figure_bytes(figure)), caption)
 
 
 def luma(x: Tensor) -> Tensor:
@@ -95,5 +89,5 @@ def decibels(value: float) -> str:
     return "exact" if value == torch.inf else f"{value:.1f} dB"
 
 
-def _data_uri(png: io.BytesIO) -> str:
-    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+def _data_uri(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

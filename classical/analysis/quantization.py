@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ratelab import classical
 from ratelab.classical.analysis.parts import Section, luma, new_plot, plot
+from ratelab.decibels import decibels_below
 
 _TITLE = "Quantizers against the R(D) bound"
 _MAX_RATE = 4
@@ -42,7 +43,7 @@ def _draw_source(axes: Axes, samples: Tensor) -> None:
 
 def _draw_curves(axes: Axes, samples: Tensor) -> None:
     def decibels(mse: Tensor) -> Tensor:
-        return -10 * mse.clamp(min=1e-9).log10()
+        return decibels_below(1, mse.clamp(min=1e-9))
 
     # The histogram's cells are narrow where samples are dense, so that they stay finer than the distortion.
     peak = samples.abs().max()

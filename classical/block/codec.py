@@ -10,15 +10,15 @@ from ratelab.classical.arguments import as_floats, check_count
 from ratelab.classical.block import payload as payload_format
 from ratelab.classical.block import zonal
 from ratelab.classical.block.payload import MAX_SIZE, MIN_SIZE, Quantized, Transform
-from ratelab.classical.block_transforms import BlockTransform, walsh_matrix
-from ratelab.classical.compaction import keep_largest
-from ratelab.classical.dct import dct_matrix
 from ratelab.classical.jpeg import standard_tables
-from ratelab.classical.rounding import straight_through
 from ratelab.classical.textbook import estimate_bits, from_planes, geometric_scale, to_planes
+from ratelab.classical.transforms.block_transforms import BlockTransform, walsh_matrix
+from ratelab.classical.transforms.compaction import keep_largest
+from ratelab.classical.transforms.dct import dct_matrix
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import NO_WEIGHTS, RlbCodec
 from ratelab.errors import RatelabError, check_choice
+from ratelab.gradients import straight_through
 
 Coding = Literal["threshold", "largest", "matrix", "zonal"]
 

@@ -6,8 +6,8 @@ context is its frequency, and the size of its neighbours in frequency and in the
 
 import numpy as np
 
-from ratelab.classical import arithmetic
-from ratelab.classical.arithmetic import STOP, code_bit, is_writing
+from ratelab.classical.coding import arithmetic
+from ratelab.classical.coding.arithmetic import STOP, code_bit, is_writing
 from ratelab.compilation import compiled
 from ratelab.errors import RatelabError
 

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratelab.classical.companding import mu_law_compress, mu_law_expand
-from ratelab.classical.rate_distortion import gaussian_rate
-from ratelab.classical.rounding import straight_through
+from ratelab.classical.quantization.companding import mu_law_compress, mu_law_expand
+from ratelab.classical.quantization.rate_distortion import gaussian_rate
 from ratelab.errors import RatelabError
+from ratelab.gradients import straight_through
 
 MAX_BITS = 16
 MAX_REACH = 11

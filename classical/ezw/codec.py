@@ -12,10 +12,17 @@ from ratelab import container
 from ratelab.classical.arguments import check_count
 from ratelab.classical.ezw.header import MAX_LEVELS, EzwHeader, WaveletName, read_header, write_header
 from ratelab.classical.ezw.zerotrees import FIRST_OFFSET, LATER_OFFSET, EzwPass, Zerotrees, max_levels
-from ratelab.classical.lifting import LearnableWavelet, Pyramid, Wavelet, dwt2, idwt2, synthesis_gains
-from ratelab.classical.quantizers import dead_zone
+from ratelab.classical.quantization.quantizers import dead_zone
 from ratelab.classical.textbook import estimate_bits, from_planes, geometric_scale, to_planes
-from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
+from ratelab.classical.transforms.lifting import (
+    LearnableWavelet,
+    Pyramid,
+    Wavelet,
+    dwt2,
+    idwt2,
+    synthesis_gains,
+)
+from ratelab.codec import DEFAULT_QUALITY, SWEEP_BY_RATE, CodecOutput, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
 from ratelab.pixels import ImageLike, as_image
 
@@ -35,6 +42,7 @@ class Ezw(container.RlbCodec):
     """
 
     name = "ezw"
+    first_sweep = SWEEP_BY_RATE
 
     def __init__(
         self,

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, get_args
 import torch
 
 from ratelab.classical.ezw.zerotrees import MAX_PLANES, max_levels
-from ratelab.classical.lifting import LiftingStep, Wavelet
 from ratelab.classical.textbook import check_payload
+from ratelab.classical.transforms.lifting import LiftingStep, Wavelet
 from ratelab.errors import RatelabError
 
 # Files hold a wavelet as its place in this list, so new ones go at the end.

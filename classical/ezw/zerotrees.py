@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratelab.classical import arithmetic
 from ratelab.classical.arguments import Values, as_finite, check_count
+from ratelab.classical.coding import arithmetic
 from ratelab.classical.ezw import passes
-from ratelab.classical.subbands import from_mosaic
+from ratelab.classical.transforms.subbands import from_mosaic
 from ratelab.errors import RatelabError
 
 MAX_PLANES = 30

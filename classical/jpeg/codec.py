@@ -9,18 +9,27 @@ from torch import Tensor, nn
 
 from ratelab.classical.jpeg import layer
 from ratelab.classical.jpeg.fitting import fit_image, nominal_step
-from ratelab.classical.jpeg.forward import quantize_image
 from ratelab.classical.jpeg.frame import CHROMA_FACTORS, Factors, Frame, Quantized
-from ratelab.classical.jpeg.inverse import reconstruct
-from ratelab.classical.jpeg.metadata import exif_orientation, profile_segments
-from ratelab.classical.jpeg.reader import frame_facts, read_file
+from ratelab.classical.jpeg.from_coefficients import reconstruct
+from ratelab.classical.jpeg.markers.metadata import exif_orientation, profile_segments
+from ratelab.classical.jpeg.markers.reader import frame_facts, read_file
+from ratelab.classical.jpeg.markers.writer import check_restart_interval, write_file
 from ratelab.classical.jpeg.tables import ZIGZAG, scale_tables, standard_tables
+from ratelab.classical.jpeg.to_coefficients import quantize_image
 from ratelab.classical.jpeg.trellis import MAX_LEVEL
-from ratelab.classical.jpeg.writer import check_restart_interval, write_file
-from ratelab.classical.rounding import Rounding, relaxed_round, straight_through
-from ratelab.classical.zigzag import unzigzag, zigzag
-from ratelab.codec import DEFAULT_QUALITY, Codec, CodecOutput, Effort, Quality, batch_quality
+from ratelab.classical.quantization.rounding import Rounding, relaxed_round
+from ratelab.classical.transforms.zigzag import unzigzag, zigzag
+from ratelab.codec import (
+    DEFAULT_QUALITY,
+    SWEEP_OF_LIBJPEG,
+    Codec,
+    CodecOutput,
+    Effort,
+    Quality,
+    batch_quality,
+)
 from ratelab.errors import RatelabError, check_choice
+from ratelab.gradients import straight_through
 from ratelab.pixels import upright
 
 Subsampling = Literal["auto", "444", "422", "420"]
@@ -48,6 +57,8 @@ class Jpeg(Codec):
     """
 
     name, extension = "jpeg", ".jpg"
+    suffixes = (".jpg", ".jpeg")
+    first_sweep, same_format_as = SWEEP_OF_LIBJPEG, "libjpeg"
     keeps_profile = True
     tables: Tensor
 
@@ -105,7 +116,7 @@ class Jpeg(Codec):
         """Any Huffman-coded file, DCT-based or lossless, as grey or RGB, upright by its EXIF orientation."""
         return decode_file(data)
 
-    def _file_facts(self, data: bytes) -> dict[str, object]:
+    def file_facts(self, data: bytes) -> dict[str, object]:
         return frame_facts(data)
 
     def distortion_weight(self, quality: Tensor) -> Tensor:
@@ -124,7 +135,8 @@ class Jpeg(Codec):
         for component, batch in enumerate(rounded):
             for file, levels in zip(files, batch.cpu().numpy(), strict=True):
                 file.plane(component)[:] = levels
-        return CodecOutput(x_hat, self._bpp(scaled, files))
+        bpp = straight_through(layer.smooth_bits(scaled) / x[0, 0].numel(), self._bpp(x, files))
+        return CodecOutput(x_hat, bpp)
 
     def _exact(self, x: Tensor, qualities: Tensor) -> CodecOutput:
         """The values of the real encoder and decoder, with the gradients of the layer."""
@@ -137,22 +149,21 @@ class Jpeg(Codec):
             tables = steps * (nominal / nominal.detach())
         else:
             tables = straight_through(scale_tables(self.tables.to(x), qualities), steps)
-        scaled = layer.analyze(x, frame, tables)
-        levels = []
-        for component, blocks in enumerate(scaled):
-            real = unzigzag(torch.from_numpy(np.stack([file.plane(component) for file in files]))).to(x)
-            levels.append(
-                straight_through(relaxed_round(blocks, "soft") if self.rounding == "soft" else blocks, real)
-            )
-        x_hat = torch.stack([reconstruct(file) for file in files]).to(x)
-        if levels[0].requires_grad:
-            x_hat = straight_through(layer.synthesize(levels, frame, tables), x_hat)
-        return CodecOutput(x_hat, self._bpp(scaled, files))
 
-    def _bpp(self, scaled: list[Tensor], files: list[Quantized]) -> Tensor:
-        height, width = files[0].frame.size
-        bits = scaled[0].new_tensor([8 * len(self._write(file)) for file in files])
-        return straight_through(layer.smooth_bits(scaled), bits) / (height * width)
+        def estimate() -> CodecOutput:
+            scaled, levels = layer.analyze(x, frame, tables), []
+            for component, blocks in enumerate(scaled):
+                real = unzigzag(torch.from_numpy(np.stack([file.plane(component) for file in files]))).to(x)
+                smooth = relaxed_round(blocks, "soft") if self.rounding == "soft" else blocks
+                levels.append(straight_through(smooth, real))
+            bpp = layer.smooth_bits(scaled) / x[0, 0].numel()
+            return CodecOutput(layer.synthesize(levels, frame, tables), bpp)
+
+        x_hat = torch.stack([reconstruct(file) for file in files]).to(x)
+        return CodecOutput(x_hat, self._bpp(x, files)).with_gradients(estimate, of=(x, tables))
+
+    def _bpp(self, x: Tensor, files: list[Quantized]) -> Tensor:
+        return x.new_tensor([8 * len(self._write(file)) for file in files]) / x[0, 0].numel()
 
     def _quantize(self, x: Tensor, quality: float) -> Quantized:
         # In single precision, so that `forward` and `encode` take a quality to the same tables.
@@ -166,9 +177,9 @@ class Jpeg(Codec):
         return fit_image(x, float(qualities), choices, given, self.optimize and self.progressive is not False)
 
     def _write(self, quantized: Quantized) -> bytes:
-        if self._profile:
+        if self.icc_profile:
             quantized = replace(
-                quantized, frame=replace(quantized.frame, metadata=profile_segments(self._profile))
+                quantized, frame=replace(quantized.frame, metadata=profile_segments(self.icc_profile))
             )
         free = self.progressive is None and self.effort == "best" and self.optimize
         files = (

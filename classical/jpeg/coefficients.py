@@ -15,9 +15,9 @@ from ratelab.classical.jpeg.frame import (
     Quantized,
     Segment,
 )
-from ratelab.classical.jpeg.reader import read_file
-from ratelab.classical.jpeg.writer import check_restart_interval, write_file
-from ratelab.classical.zigzag import unzigzag, zigzag
+from ratelab.classical.jpeg.markers.reader import read_file
+from ratelab.classical.jpeg.markers.writer import check_restart_interval, write_file
+from ratelab.classical.transforms.zigzag import unzigzag, zigzag
 from ratelab.errors import RatelabError, check_choice
 
 

@@ -11,17 +11,17 @@ import torch
 from scipy.linalg import solveh_banded
 from torch import Tensor
 
-from ratelab.classical.color import TO_RGB, TO_YCBCR, subsample, upsample
-from ratelab.classical.dct import dct_matrix, to_blocks
-from ratelab.classical.jpeg.bit_writing import count_symbols
-from ratelab.classical.jpeg.forward import BASIS
 from ratelab.classical.jpeg.frame import Factors, Frame, Quantized, Scan
-from ratelab.classical.jpeg.huffman_tables import AC, DC, END_OF_BLOCK, SIXTEEN_ZEROS
-from ratelab.classical.jpeg.inverse import interpolates
-from ratelab.classical.jpeg.progression import cheapest_bands, coded_bits
-from ratelab.classical.jpeg.scan_encoding import scan_tokens
+from ratelab.classical.jpeg.from_coefficients import interpolates
+from ratelab.classical.jpeg.scans.bit_writing import count_symbols
+from ratelab.classical.jpeg.scans.dct_encoding import scan_tokens
+from ratelab.classical.jpeg.scans.huffman_tables import AC, DC, END_OF_BLOCK, SIXTEEN_ZEROS
+from ratelab.classical.jpeg.scans.progression import cheapest_bands, coded_bits
 from ratelab.classical.jpeg.tables import ZIGZAG, quality_percent
+from ratelab.classical.jpeg.to_coefficients import BASIS
 from ratelab.classical.jpeg.trellis import MAX_LEVEL, add_moments, choose_ac_levels, choose_dc_levels
+from ratelab.classical.transforms.color import TO_RGB, TO_YCBCR, subsample, upsample
+from ratelab.classical.transforms.dct import dct_matrix, to_blocks
 
 # What a unit of squared error in Y, Cb and Cr adds to the mean over R, G and B.
 _COLOR_WEIGHTS = np.square(TO_RGB).mean(axis=0)

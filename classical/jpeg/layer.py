@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ratelab.classical.color import rgb_to_ycbcr, subsample, upsample, ycbcr_to_rgb
-from ratelab.classical.dct import block_dct, block_idct
 from ratelab.classical.jpeg.frame import Frame
+from ratelab.classical.transforms.color import rgb_to_ycbcr, subsample, upsample, ycbcr_to_rgb
+from ratelab.classical.transforms.dct import block_dct, block_idct
 
 # A coefficient of u steps costs about _BITS_PER_OCTAVE × log₂(1 + (u / _KNEE)²) bits, counting its share of
 # the run lengths. The two numbers match the slope of real file sizes against quality.

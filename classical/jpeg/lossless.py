@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ratelab.classical.jpeg.codec import decode_file
 from ratelab.classical.jpeg.frame import Color, Frame
-from ratelab.classical.jpeg.metadata import profile_segments
-from ratelab.classical.jpeg.prediction import PREDICTORS, lossless_tokens
-from ratelab.classical.jpeg.progression import coded_bits
-from ratelab.classical.jpeg.writer import write_lossless_file
+from ratelab.classical.jpeg.markers.metadata import profile_segments
+from ratelab.classical.jpeg.markers.writer import write_lossless_file
+from ratelab.classical.jpeg.scans.prediction import PREDICTORS, lossless_tokens
+from ratelab.classical.jpeg.scans.progression import coded_bits
 from ratelab.codec import Codec
 from ratelab.errors import RatelabError, check_choice, warn
 
@@ -44,7 +44,7 @@ class JpegLossless(Codec):
             warn(f"for {self.name} the image was rounded to {bits} bits")
         channels, height, width = x.shape
         color: Color = "grey" if channels == 1 else "rgb"
-        frame = Frame((height, width), ((1, 1),) * channels, color, bits, profile_segments(self._profile))
+        frame = Frame((height, width), ((1, 1),) * channels, color, bits, profile_segments(self.icc_profile))
         planes = x.mul(2**bits - 1).round_().numpy().astype(np.uint16, order="C")
         predictor = min(self.predictors, key=lambda p: coded_bits(lossless_tokens(planes, p, bits)))
         return write_lossless_file(frame, predictor, lossless_tokens(planes, predictor, bits))

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ratelab.classical.rounding import straight_through
-from ratelab.classical.zigzag import zigzag_order
+from ratelab.classical.transforms.zigzag import zigzag_order
+from ratelab.gradients import straight_through
 
 ZIGZAG = zigzag_order(8).numpy()
 

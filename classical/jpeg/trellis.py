@@ -7,7 +7,7 @@ Errors are weighted so that one unit of them is worth one bit.
 
 import numpy as np
 
-from ratelab.classical.jpeg.bit_writing import category
+from ratelab.classical.jpeg.scans.bit_writing import category
 from ratelab.compilation import compiled
 
 MAX_LEVEL = 1023  # for 8-bit samples (table F.2)

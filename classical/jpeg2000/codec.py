@@ -1,21 +1,22 @@
 """The `jpeg2000` codec."""
 
+import copy
 import math
 from dataclasses import replace
-from typing import Literal, get_args
+from typing import Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
 
 from ratelab.classical.arguments import check_count
 from ratelab.classical.jpeg2000.encoder import Encoder, Format
+from ratelab.classical.jpeg2000.file_decoder import codestream_facts, decode_picture
 from ratelab.classical.jpeg2000.layer import simulate
-from ratelab.classical.jpeg2000.parameters import MAX_LEVELS, PROGRESSIONS, ceil_div
 from ratelab.classical.jpeg2000.quantization import band_steps, base_step
 from ratelab.classical.jpeg2000.rate_search import encode_within
-from ratelab.classical.jpeg2000.reading import codestream_facts, decode_picture
-from ratelab.classical.rounding import Rounding, straight_through
-from ratelab.codec import DEFAULT_QUALITY, Codec, CodecOutput, Effort, Quality, batch_quality
+from ratelab.classical.jpeg2000.syntax.parameters import MAX_LEVELS, PROGRESSIONS, ceil_div
+from ratelab.classical.quantization.rounding import Rounding
+from ratelab.codec import DEFAULT_QUALITY, SWEEP_BY_RATE, Codec, CodecOutput, Effort, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
 from ratelab.pixels import bit_depth
 
@@ -34,6 +35,8 @@ class Jpeg2000(Codec):
     """
 
     name, extension = "jpeg2000", ".j2k"
+    suffixes = (".j2k", ".j2c", ".jp2")
+    first_sweep, same_format_as = SWEEP_BY_RATE, "openjpeg"
     keeps_alpha = keeps_16_bits = True
 
     def __init__(
@@ -74,17 +77,18 @@ class Jpeg2000(Codec):
         qualities = batch_quality(x, quality)
         if self.training:
             return self._estimate(x, qualities)
-        with torch.no_grad():
-            images = x.float().cpu().clamp(0, 1)
-            files = [
-                self.encode(image, quality=q) for image, q in zip(images, qualities.tolist(), strict=True)
-            ]
-            x_hat = torch.stack([self.decode(file) for file in files]).to(x)
-            bpp = qualities.new_tensor([8 * len(file) / x[0, 0].numel() for file in files])
-        if torch.is_grad_enabled() and any(t.requires_grad for t in (x, qualities, self.log_steps)):
-            estimate = self._estimate(x, qualities)
-            x_hat, bpp = straight_through(estimate.x_hat, x_hat), straight_through(estimate.bpp, bpp)
-        return CodecOutput(x_hat, bpp)
+        return self.real_output(x, qualities).with_gradients(
+            lambda: self._estimate(x, qualities), of=(x, qualities, self.log_steps)
+        )
+
+    def for_suffix(self, suffix: str) -> Self:
+        if suffix != ".jp2" or "container" in self.options:
+            return self
+        boxed = copy.copy(self)
+        boxed.options = {**self.options, "container": "jp2"}
+        boxed._format = replace(self._format, boxed=True)
+        vars(boxed).update(extension=suffix, keeps_profile=True)
+        return boxed
 
     def compress(self, x: Tensor, quality: float) -> bytes:
         encoder = self._encoder(x, reversible=False)
@@ -108,12 +112,12 @@ class Jpeg2000(Codec):
         """Decode any Part 1 file. The keywords are those of `decode_components`."""
         return decode_picture(data, reduce, layers, partial)
 
-    def _file_facts(self, data: bytes) -> dict[str, object]:
+    def file_facts(self, data: bytes) -> dict[str, object]:
         return codestream_facts(data)
 
     def _encoder(self, x: Tensor, reversible: bool) -> Encoder:
         return Encoder(
-            x, int(self.depth or bit_depth(x)), replace(self._format, profile=self._profile), reversible
+            x, int(self.depth or bit_depth(x)), replace(self._format, profile=self.icc_profile), reversible
         )
 
     def _file_scales(self, channels: int) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 import torch
+from numba.cpython.unsafe.numbers import leading_zeros
 
 from ratelab.compilation import compiled
 
@@ -38,3 +39,8 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: i
         return [work(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))
+
+
+@helper
+def bit_length(number: int) -> int:
+    return 64 - leading_zeros(number)

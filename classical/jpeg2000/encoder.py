@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratelab.classical import color
-from ratelab.classical.jpeg2000 import jp2, marker_writer
-from ratelab.classical.jpeg2000 import parameters as p
-from ratelab.classical.jpeg2000.block_encoder import CodedBlocks, encode_blocks
+from ratelab.classical.jpeg2000.code_blocks import CodedBlocks
 from ratelab.classical.jpeg2000.compiled import in_threads, thread_count
 from ratelab.classical.jpeg2000.layout import BAND, OFFSET, Layout
-from ratelab.classical.jpeg2000.packet_writer import write_packets
-from ratelab.classical.jpeg2000.progression import packet_order
 from ratelab.classical.jpeg2000.quantization import DeadZone, band_gains, band_steps, header_fields, quantize
-from ratelab.classical.jpeg2000.rate_allocation import Truncation, best_of
+from ratelab.classical.jpeg2000.syntax import jp2, marker_writer
+from ratelab.classical.jpeg2000.syntax import parameters as p
+from ratelab.classical.jpeg2000.tier1.block_encoder import encode_blocks
+from ratelab.classical.jpeg2000.tier2.packet_writer import write_packets
+from ratelab.classical.jpeg2000.tier2.progression import packet_order
+from ratelab.classical.jpeg2000.tier2.rate_allocation import Truncation, best_of
 from ratelab.classical.jpeg2000.transforms import transform_colour, transform_wavelet
+from ratelab.classical.transforms import color
 from ratelab.errors import RatelabError
 
 _MAX_TILES = 65535

@@ -9,10 +9,11 @@ import math
 import torch
 from torch import Tensor
 
-from ratelab.classical import color
 from ratelab.classical.jpeg2000.quantization import around, relaxed_quantize
-from ratelab.classical.lifting import Pyramid, dwt2, idwt2
-from ratelab.classical.rounding import Rounding, straight_through
+from ratelab.classical.quantization.rounding import Rounding
+from ratelab.classical.transforms import color
+from ratelab.classical.transforms.lifting import Pyramid, dwt2, idwt2
+from ratelab.gradients import straight_through
 
 # Fitted to the sizes of real files of the CID22 validation images.
 _LOCAL, _GLOBAL, _FLOOR, _EFFICIENCY = 0.835, 0.01, 1e-5, 1.058

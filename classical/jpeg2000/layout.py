@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratelab.classical.jpeg2000.parameters import Area, Coding, Component
+from ratelab.classical.jpeg2000.syntax.parameters import Area, Coding, Component
 
 # The columns of `Layout.blocks`. A block of a resolution that is left out has no width.
 OFFSET, STRIDE, WIDTH, HEIGHT, ORIENTATION, BAND = range(6)

@@ -1,6 +1,6 @@
 """The colour and wavelet transforms of real files, in place (T.800 annexes F and G).
 
-The wavelet kernel runs the steps that `ratelab.classical.lifting` defines. Reversible transforms use floats
+The wavelet kernel runs the steps that `classical.lifting` defines. Reversible transforms use floats
 too, which hold their whole numbers exactly.
 """
 
@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratelab.classical import color
 from ratelab.classical.jpeg2000.compiled import at, helper, kernel, whole
-from ratelab.classical.jpeg2000.parameters import Area
-from ratelab.classical.lifting import WAVELETS
+from ratelab.classical.jpeg2000.syntax.parameters import Area
+from ratelab.classical.transforms import color
+from ratelab.classical.transforms.lifting import WAVELETS
 
 _STRIP = 1 << 15  # pixels that go through the colour transform at once, so that they stay in the cache
 

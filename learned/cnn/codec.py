@@ -10,7 +10,7 @@ from torch import Tensor
 from ratelab.codec import Effort
 from ratelab.container import unpack
 from ratelab.errors import RatelabError, check_choice
-from ratelab.learned import lossless
+from ratelab.learned.cnn import lossless
 from ratelab.learned.cnn.model import WaveletCnn
 from ratelab.learned.cnn.refinement import TRANSPOSED, best_orientation, oriented, refine
 from ratelab.learned.layers import check_sizes
@@ -32,6 +32,7 @@ class Cnn(WaveletCnn):
     """
 
     name = "cnn"
+    suffixes = (".rlb",)
     recipe: ClassVar[dict[str, Any]] = {"lr": 6e-3, "batch_size": 4, "candidates": 2}
 
     def __init__(
@@ -102,12 +103,14 @@ class Cnn(WaveletCnn):
         return self.wrap(x, _LOSSLESS + lossless.encode(x))
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
-        return self._meet_target(x, lambda compress: search_bpp(compress, x, bpp))
+        return self._meet_target(x, lambda compress: search_bpp(compress, x, bpp, self.quality_range()))
 
     def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
-        return self._meet_target(x, lambda compress: search_psnr(compress, self.decode, x, psnr))
+        return self._meet_target(
+            x, lambda compress: search_psnr(compress, self.decode, x, psnr, self.quality_range())
+        )
 
-    def _file_facts(self, data: bytes) -> dict[str, object]:
+    def file_facts(self, data: bytes) -> dict[str, object]:
         header, payload = unpack(data)
         shipped = header.weights_hash == self.weights_hash()
         facts: dict[str, object] = {"shipped weights": self.options["weights"] if shipped else "no"}

@@ -12,7 +12,7 @@ from ratelab.learned.cnn.feedback import Feedback
 from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES, coding_order
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.trellis_model import Codebook, TrellisModel
-from ratelab.learned.exact import log_magnitude, signed_log, snap
+from ratelab.learned.exact.fixed_point import log_magnitude, signed_log, snap
 from ratelab.learned.layers import Conv, channels_last, high_pass, pad_to_multiple
 
 LOW_DETAIL_CHANNELS = 12

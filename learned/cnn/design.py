@@ -13,9 +13,7 @@ class Design(NamedTuple):
     block: Callable[[int, int], nn.Module]
     own_key: str  # a weight that no earlier design has
     pass_blocks: tuple[int, ...]  # how many blocks each pass runs
-    hidden: tuple[
-        float, float
-    ]  # the width inside a luma and a chroma pass's block, as a share of the state's
+    hidden: tuple[float, float]  # inside a luma and a chroma pass's block, as a share of the state's width
     filters: tuple[int, int]  # how many a luma and a chroma mean are blended from
     scale_sees_mean: bool
     staggered_chroma: bool  # whether each chroma pass takes the two colours at different positions

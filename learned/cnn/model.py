@@ -18,7 +18,7 @@ from ratelab.learned.cnn.pyramid import Size, halved
 from ratelab.learned.cnn.synthesis import strips
 from ratelab.learned.entropy.channel import Channel, Estimator, Stream
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, Codebook
-from ratelab.learned.exact import is_exact, portable_exp, snap
+from ratelab.learned.exact.fixed_point import is_exact, portable_exp, snap
 from ratelab.learned.layers import channels_last, pad_to_multiple
 
 # Streams code the pyramid in parts that cover this many pixels a side, to bound the memory. Only the

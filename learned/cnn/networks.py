@@ -12,7 +12,7 @@ from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, SETTING_CHANNELS, low_detail, settings
 from ratelab.learned.cnn.design import Design
 from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
-from ratelab.learned.exact import log_magnitude, signed_log
+from ratelab.learned.exact.fixed_point import log_magnitude, signed_log
 from ratelab.learned.layers import Conv, channels_last, pad_to_multiple
 
 _TILE = 256  # positions on a level's grid

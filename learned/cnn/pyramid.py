@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ratelab.learned.exact import is_exact, snap
+from ratelab.colour_matrices import mix_channels
+from ratelab.learned.exact.fixed_point import is_exact, snap
 
 Size = tuple[int, int]
 
@@ -60,16 +61,11 @@ def window(x: Tensor, corner: Size, size: Size, halvings: int) -> Tensor:
 
 
 def to_opponent(x: Tensor) -> Tensor:
-    return _mix(_OPPONENT, x)
+    return mix_channels(_OPPONENT, x)
 
 
 def from_opponent(x: Tensor) -> Tensor:
-    return _mix(_OPPONENT.T, x)
-
-
-def _mix(matrix: Tensor, x: Tensor) -> Tensor:
-    with torch.autocast(x.device.type, enabled=False):
-        return (matrix.to(x) @ x.flatten(2)).view(x.shape)
+    return mix_channels(_OPPONENT.T, x)
 
 
 def split_level(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,7 @@ class LevelBlock(BilinearBlock):
         if self.coarse and level == 1:
             return x
         own = self.level_bias.view(_DISTINCT_LEVELS, -1)[min(level, _DISTINCT_LEVELS) - 1]
+        assert self.factors.bias is not None
         return self.with_bias(x, self.factors.bias + own)
 
 

@@ -16,7 +16,7 @@ from ratelab.learned.entropy.tokens import (
     cumulative_frequencies,
     token_masses,
 )
-from ratelab.learned.exact import portable_exp, snap
+from ratelab.learned.exact.fixed_point import portable_exp, snap
 from ratelab.learned.quantization import Quantizer
 
 Distribution = Literal["gaussian", "laplace"]

@@ -22,7 +22,7 @@ from ratelab.learned.entropy.tokens import (
     tokens_of,
 )
 from ratelab.learned.entropy.trellis import FITTED_POINTS
-from ratelab.learned.exact import portable_exp, portable_log, snap
+from ratelab.learned.exact.fixed_point import portable_exp, portable_log, snap
 
 ERROR_WEIGHT = 3.0
 """The bits that one squared step of error is worth: the slope at which this quantizer does best."""

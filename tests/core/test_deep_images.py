@@ -10,7 +10,7 @@ from PIL import Image
 
 import ratelab
 from ratelab import RatelabError, RatelabWarning, read_image, write_image
-from ratelab.images import read_picture
+from ratelab.imaging.images import read_picture
 
 SAMPLES = np.random.default_rng(0).integers(0, 65536, (9, 13, 4), np.uint16)
 

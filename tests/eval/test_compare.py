@@ -11,9 +11,9 @@ from PIL import Image
 
 import ratelab
 from ratelab.eval import compare, read_curve
-from ratelab.eval.fingerprint import fingerprint
-from ratelab.eval.references import Libjpeg
-from ratelab.eval.sweeps import next_values
+from ratelab.eval.references import Libjpeg, Openjpeg
+from ratelab.eval.running.fingerprint import fingerprint
+from ratelab.eval.running.sweeps import next_values
 
 
 class Fragile(Libjpeg):
@@ -144,8 +144,17 @@ def test_curves_overlap_on_noise_that_never_reaches_the_usual_range(tmp_path):
 
 
 def test_codecs_swept_by_rate_share_their_rates_even_on_tiny_images(folder):
-    result = compare(folder, {"a": "openjpeg", "b": "openjpeg"}, views=0)
-    assert not result.failures and result.bd("b").rate == 0
+    class Wasteful(Openjpeg):
+        def compress_to_bpp(self, x, bpp):
+            return super().compress_to_bpp(x, bpp / 4)
+
+    def settings(codecs):
+        result = compare(folder, codecs, views=0, range=(28, 38))
+        assert not result.failures
+        return result, [curve.description.rpartition("; ")[2] for curve in result.curves.values()]
+
+    result, (first, second) = settings({"a": "openjpeg", "b": Wasteful()})
+    assert first == second != settings("openjpeg")[1][0] and first.startswith("bpp:")
     assert any("Too small" in note for note in result.notes)
 
 
@@ -199,7 +208,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_figures(quick, folder, tm
         address = cluster.scheduler_address
         command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
         command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1"]
-        command += ["--preload", "ratelab.eval.workers"]
+        command += ["--preload", "ratelab.eval.running.workers"]
         workers = [subprocess.Popen(command, env=os.environ | {"DOOMED": doomed}) for doomed in ("1", "")]
         try:
             cluster.wait_for_workers(2, timeout=180)

@@ -7,7 +7,8 @@ import zipfile
 import pytest
 
 from ratelab import RatelabError
-from ratelab.eval import catalogue, get_data
+from ratelab.eval import get_data
+from ratelab.eval.datasets import catalogue
 
 
 @pytest.fixture

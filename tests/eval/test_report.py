@@ -9,7 +9,8 @@ import subprocess
 import pytest
 from PIL import Image
 
-from ratelab.eval import Curve, compare, read_curve, report
+from ratelab.eval import Curve, compare, read_curve
+from ratelab.eval.reporting import page as report
 
 ODD = "=_<b>&$\\x$|%</script>"
 

@@ -9,7 +9,7 @@ from PIL import Image
 
 from ratelab import RatelabError, decode, get_codec
 from ratelab.classical.jpeg import read_coefficients, standard_tables, write_coefficients
-from ratelab.pillow_files import read_with_pillow as pillow_decode
+from ratelab.imaging.pillow_files import read_with_pillow as pillow_decode
 from ratelab.pixels import psnr, to_pillow
 
 SPECS = [

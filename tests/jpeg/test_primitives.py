@@ -8,11 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ratelab import RatelabError
-from ratelab.classical.color import rct_to_rgb, rgb_to_rct, rgb_to_ycbcr, subsample, upsample, ycbcr_to_rgb
-from ratelab.classical.dct import block_dct, block_idct, dct2, idct, idct2
-from ratelab.classical.huffman import huffman_code, huffman_decode, huffman_encode, huffman_lengths
-from ratelab.classical.rounding import relaxed_round
-from ratelab.classical.zigzag import unzigzag, zigzag, zigzag_order
+from ratelab.classical.coding.huffman import huffman_code, huffman_decode, huffman_encode, huffman_lengths
+from ratelab.classical.quantization.rounding import relaxed_round
+from ratelab.classical.transforms.color import (
+    rct_to_rgb,
+    rgb_to_rct,
+    rgb_to_ycbcr,
+    subsample,
+    upsample,
+    ycbcr_to_rgb,
+)
+from ratelab.classical.transforms.dct import block_dct, block_idct, dct2, idct, idct2
+from ratelab.classical.transforms.zigzag import unzigzag, zigzag, zigzag_order
 from ratelab.pixels import to_pillow
 
 

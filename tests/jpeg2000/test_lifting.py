@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ratelab import RatelabError
-from ratelab.classical.lifting import (
+from ratelab.classical.transforms.lifting import (
     LearnableWavelet,
     LiftingStep,
     Pyramid,

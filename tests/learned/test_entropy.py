@@ -10,7 +10,7 @@ from ratelab.learned.entropy import trellis
 from ratelab.learned.entropy.channel import Estimator, Reader, Writer
 from ratelab.learned.entropy.range_coder import NO_TRELLIS, RangeDecoder, RangeEncoder
 from ratelab.learned.entropy.tokens import MAX_MAGNITUDE, PLAIN_BITS, TOKENS, cumulative_frequencies
-from ratelab.learned.exact import exact_arithmetic, snap
+from ratelab.learned.exact.fixed_point import exact_arithmetic, snap
 
 TABLES = cumulative_frequencies(np.array([0.5, 1e-3, 1.0])[:, None] ** np.arange(TOKENS))
 SYMBOLS = st.integers(-20, 20) | st.integers(-MAX_MAGNITUDE, MAX_MAGNITUDE)

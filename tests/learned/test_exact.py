@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratelab
-from ratelab.learned import BilinearBlock, Conv, GatedBlock, Hyperprior, exact_conv
+from ratelab.learned import BilinearBlock, Conv, GatedBlock, Hyperprior
 from ratelab.learned.cnn import pyramid
-from ratelab.learned.exact import exact_arithmetic, normalize_channels, portable_exp, portable_log
+from ratelab.learned.exact import fixed_conv as exact_conv
+from ratelab.learned.exact.fixed_point import exact_arithmetic, normalize_channels, portable_exp, portable_log
 
 
 def test_portable_functions_agree_with_numpy():

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import entropy
 
-from ratelab.classical import arithmetic
+from ratelab.classical.coding import arithmetic
 
 
 def write(bits, budget=10_000):

@@ -19,7 +19,7 @@ from ratelab.classical import (
     to_blocks,
     walsh_matrix,
 )
-from ratelab.classical.block_transforms import KINDS
+from ratelab.classical.transforms.block_transforms import KINDS
 
 
 def noise(*shape):

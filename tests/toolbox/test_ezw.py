@@ -11,7 +11,7 @@ from ratelab import RatelabError, get_codec
 from ratelab.classical import LearnableWavelet, LiftingStep, Wavelet, from_mosaic, mosaic
 from ratelab.classical.ezw import ezw_passes
 from ratelab.classical.ezw.zerotrees import Zerotrees, max_levels
-from ratelab.classical.lifting import Pyramid
+from ratelab.classical.transforms.lifting import Pyramid
 from ratelab.pixels import psnr
 
 SHAPIRO = [

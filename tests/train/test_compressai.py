@@ -10,8 +10,8 @@ import torch
 import ratelab
 from ratelab import RatelabError
 from ratelab.container import unpack
-from ratelab.learned import compressai_codec
-from ratelab.learned.compressai_codec import Architecture, split_strings
+from ratelab.learned.foreign import architectures as compressai_codec
+from ratelab.learned.foreign.architectures import Architecture, split_strings
 from ratelab.pixels import psnr, to_uint8
 
 SINGULAR = {"biases": "bias", "matrices": "matrix", "factors": "factor"}

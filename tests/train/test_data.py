@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from torchvision.transforms import v2
 
 from ratelab import RatelabError, RatelabWarning
@@ -79,3 +80,17 @@ def test_validation_images_are_held_out(tmp_path):
         (tmp_path / f"{i}.png").touch()
     training, validation = split_images(Settings(data=tmp_path))
     assert (len(training), len(validation)) == (26, 4) and not set(training) & set(validation)
+
+
+@pytest.mark.parametrize("cache_mb", [0, 100])
+def test_data_weights_set_each_folders_share_of_the_crops(tmp_path, cache_mb):
+    for name, level, count in (("dark", 0, 9), ("light", 255, 1)):
+        (tmp_path / name).mkdir()
+        for index in range(count):
+            Image.new("L", (8, 8), level).save(tmp_path / name / f"{index}.png")
+    folders = [tmp_path / "dark", tmp_path / "light"]
+    options = {"crop": 4, "batch_size": 50, "candidates": 2, "augment": False, "workers": 0}
+    settings = Settings(data=folders, data_weights=[1, 3], cache_mb=cache_mb, **options)
+    stream = Batches(sorted(tmp_path.rglob("*.png")), settings, on_unreadable=print).starting_at(0)
+    crops = torch.cat([next(stream) for _ in range(16)])
+    assert crops.float().mean() / 255 == pytest.approx(0.75, abs=0.08)

@@ -6,10 +6,13 @@ from dataclasses import fields
 
 import pytest
 import torch
+import typer.main
 from PIL import Image
+from safetensors.torch import load_file
 
 import ratelab
 from ratelab import CodecOutput, RatelabError, RatelabWarning
+from ratelab.cli.main import app
 from ratelab.registry import codec_class
 from ratelab.train import Settings, rate_distortion, train
 from ratelab.train.models import starting_codec
@@ -44,10 +47,11 @@ def test_tensorboard_gets_the_logs_numbers(run, log, tmp_path):
     assert [event.value for event in shown] == pytest.approx([record["loss"] for record in log("train")])
 
 
-def test_every_setting_is_a_flag(run_cli):
-    text = run_cli("train", "--help")[1]
-    flags = {field.name.replace("_", "-") for field in fields(Settings)} - {"data", "baselines"}
-    assert [flag for flag in flags if f"--{flag}" not in text] == []
+def test_every_setting_is_a_flag_of_its_own_name():
+    command = typer.main.get_command(app).commands["train"]
+    expected = {field.name: "--" + field.name.replace("_", "-") for field in fields(Settings)}
+    expected |= {"baselines": "--baseline", "data_weights": "--data-weight", "data": "data"}
+    assert {p.name: p.opts[0] for p in command.params if p.name in expected} == expected
 
 
 def test_flags_beat_the_file_which_beats_the_recipe(run, toy, tmp_path, same_weights):
@@ -117,8 +121,24 @@ def test_the_loss_is_the_stated_formula(toy):
     assert terms.psnr.item() == pytest.approx(20 * math.log10(25.5), rel=1e-4)
 
 
-def test_the_model_is_the_average_of_the_weights(run, same_weights):
-    assert not same_weights(run("plain", average=0).model, run("averaged").model)
+def test_the_model_is_the_average_of_the_weights(run, toy):
+    gains = []
+
+    class Watched(codec_class(toy)):
+        def after_step(self):
+            gains.append(self.gain.item())
+
+    saved = load_file(run(model=Watched(), steps=30, lr=0.05, average=0.5).model)["gain"].item()
+    mean = 0
+    for count, gain in enumerate(gains):
+        mean += (gain - mean) * (1 - min(0.5, count / (count + 20)))
+    assert saved == pytest.approx(mean, abs=1e-6) and abs(saved - gains[-1]) > 1e-4
+
+
+def test_weight_decay_shrinks_kernels_only(run, toy):
+    plain, decayed = (run(f"run{decay}", steps=1, lr=0.01, warmup=0, weight_decay=decay) for decay in (0, 10))
+    assert torch.equal(plain.codec.mix.bias, decayed.codec.mix.bias)
+    assert torch.allclose(decayed.codec.mix.weight, 0.9 * plain.codec.mix.weight, atol=0.002)
 
 
 def test_a_model_that_calls_view_trains(run, toy):

@@ -1,0 +1,1 @@
+"""Entropy codes, and what precedes them."""

@@ -1,0 +1,1 @@
+"""The marker segments around the scans (T.81 annex B)."""

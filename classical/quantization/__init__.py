@@ -1,0 +1,1 @@
+"""Scalar and vector quantizers, and the theory that bounds them."""

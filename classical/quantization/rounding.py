@@ -1,0 +1,28 @@
+"""Rounding that gradients flow through."""
+
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from ratelab.errors import check_choice
+
+__all__ = ["Rounding", "relaxed_round"]
+
+Rounding = Literal["ste", "soft", "noise"]
+
+
+def relaxed_round(x: Tensor, rounding: Rounding = "ste") -> Tensor:
+    """Round to whole numbers, or nearly so, with a gradient that is not zero.
+
+    - `ste` (straight-through) rounds exactly, halves to even, and has the gradient of the identity.
+    - `soft` is round(x) + (x − round(x))³, within 1/8 of the rounded value (Shin and Song, 2017).
+    - `noise` adds uniform noise in [−½, ½) (Ballé et al., 2017).
+    """
+    check_choice("rounding", rounding, get_args(Rounding))
+    if rounding == "noise":
+        return x + torch.empty_like(x).uniform_(-0.5, 0.5)
+    rounded = x.detach().round()
+    if rounding == "soft":
+        return rounded + (x - rounded) ** 3
+    return x + rounded.sub_(x.detach()) if x.requires_grad else rounded

@@ -1,0 +1,1 @@
+"""Colour, block and wavelet transforms."""

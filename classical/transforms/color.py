@@ -1,0 +1,88 @@
+"""Colour transforms and chroma resampling, on tensors (…, 3, H, W) and planes (…, H, W)."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ratelab.colour_matrices import BT601, Matrix, mix_channels, ycbcr_matrices
+from ratelab.errors import RatelabError
+
+__all__ = ["rct_to_rgb", "rgb_to_rct", "rgb_to_ycbcr", "subsample", "upsample", "ycbcr_to_rgb"]
+
+RED, GREEN, BLUE = BT601
+CB_SPAN, CR_SPAN = 2 * (1 - BLUE), 2 * (1 - RED)
+TO_YCBCR, TO_RGB = ycbcr_matrices(BT601)
+
+
+def rgb_to_ycbcr(x: Tensor) -> Tensor:
+    """JPEG's colour transform, which is also JPEG 2000's irreversible one (ICT).
+
+    It is linear, so samples may have any scale or level shift. Cb and Cr are centred on zero.
+    """
+    return _mix(x, TO_YCBCR)
+
+
+def ycbcr_to_rgb(x: Tensor) -> Tensor:
+    """The inverse of `rgb_to_ycbcr`."""
+    return _mix(x, TO_RGB)
+
+
+def rgb_to_rct(x: Tensor) -> Tensor:
+    """JPEG 2000's reversible transform (T.800 G.2): ⌊(R + 2G + B) / 4⌋, B − G, R − G.
+
+    Samples are whole numbers, of an integer or a float type. For floats the floor passes gradients through.
+    """
+    red, green, blue = _signed_planes(x)
+    return torch.stack([_floor_quarter(red + 2 * green + blue), blue - green, red - green], -3)
+
+
+def rct_to_rgb(x: Tensor) -> Tensor:
+    """The exact inverse of `rgb_to_rct`."""
+    luma, blue_excess, red_excess = _signed_planes(x)
+    green = luma - _floor_quarter(blue_excess + red_excess)
+    return torch.stack([red_excess + green, green, blue_excess + green], -3)
+
+
+def subsample(x: Tensor, factors: tuple[int, int] = (2, 2)) -> Tensor:
+    """Average over cells of `factors` (rows, columns). A cell cut by the edge averages what it holds."""
+    planes = functional.avg_pool2d(_planes(x, factors), factors, ceil_mode=True)
+    return planes.reshape(*x.shape[:-2], *planes.shape[-2:])
+
+
+def upsample(x: Tensor, factors: tuple[int, int] = (2, 2), *, size: tuple[int, int] | None = None) -> Tensor:
+    """Undo `subsample` by linear interpolation between cell centres, as libjpeg does, and crop to `size`."""
+    planes = functional.interpolate(_planes(x, factors), scale_factor=factors, mode="bilinear")
+    height, width = size or planes.shape[-2:]
+    if not (0 < height <= planes.shape[-2] and 0 < width <= planes.shape[-1]):
+        raise RatelabError(f"size {size} does not fit in the upsampled {tuple(planes.shape[-2:])}")
+    return planes[..., :height, :width].reshape(*x.shape[:-2], height, width)
+
+
+def _mix(x: Tensor, matrix: Matrix) -> Tensor:
+    _check_three_channels(x)
+    return mix_channels(matrix, x if x.is_floating_point() else x.float())
+
+
+def _signed_planes(x: Tensor) -> tuple[Tensor, ...]:
+    _check_three_channels(x)
+    return (x if x.is_floating_point() or x.dtype == torch.int64 else x.int()).unbind(-3)
+
+
+def _floor_quarter(x: Tensor) -> Tensor:
+    if not x.is_floating_point():
+        return x >> 2
+    return (x.detach() / 4).floor() + (x - x.detach()) / 4
+
+
+def _check_three_channels(x: Tensor) -> None:
+    if x.ndim < 3 or x.shape[-3] != 3:
+        raise RatelabError(f"x must have the shape (…, 3, H, W), not {tuple(x.shape)}")
+
+
+def _planes(x: Tensor, factors: tuple[int, int]) -> Tensor:
+    if x.ndim < 2 or x.numel() == 0:
+        raise RatelabError(f"x must have the shape (…, H, W), not {tuple(x.shape)}")
+    pair = isinstance(factors, tuple | list) and len(factors) == 2
+    if not (pair and all(isinstance(factor, int) and factor > 0 for factor in factors)):
+        raise RatelabError(f"factors must be two positive whole numbers, not {factors!r}")
+    return (x if x.is_floating_point() else x.float()).reshape(-1, 1, *x.shape[-2:])

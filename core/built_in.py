@@ -1,0 +1,17 @@
+"""The codecs that ship with ratelab: each name, and where its class is. Nothing here is imported early."""
+
+CODECS = {
+    "jpeg": "ratelab.classical.jpeg:Jpeg",
+    "jpeg2000": "ratelab.classical.jpeg2000:Jpeg2000",
+    "cnn": "ratelab.learned:Cnn",
+    "factorized": "ratelab.learned:Factorized",
+    "hyperprior": "ratelab.learned:Hyperprior",
+    "jpeg-lossless": "ratelab.classical.jpeg:JpegLossless",
+    "ezw": "ratelab.classical.ezw:Ezw",
+    "block": "ratelab.classical.block:Block",
+    "compressai": "ratelab.learned.foreign.architectures:CompressAi",
+    "libjpeg": "ratelab.eval.references:Libjpeg",
+    "openjpeg": "ratelab.eval.references:Openjpeg",
+    "webp": "ratelab.eval.references:Webp",
+    "avif": "ratelab.eval.references:Avif",
+}

@@ -1,0 +1,80 @@
+"""ICC profiles. They travel beside the samples, and are never applied to them."""
+
+import struct
+from collections.abc import Iterator
+
+from ratelab.errors import RatelabError
+from ratelab.files import PathLike, read_bytes
+from ratelab.imaging.pillow_files import opened
+from ratelab.signatures import format_of
+
+JPEG_MARKER, JPEG_TAG = 0xE2, b"ICC_PROFILE\0"  # ICC.1 annex B.4
+LARGEST_PROFILE = 255 * (65533 - len(JPEG_TAG) - 2)  # what a JPEG file can hold
+_START_OF_SCAN = 0xDA
+_SPACE = slice(16, 20)  # ICC.1 7.2.6
+
+
+def read_profile(source: PathLike | bytes) -> bytes | None:
+    """The ICC profile in a file, or in a file's bytes. None if it has none."""
+    data = bytes(source) if isinstance(source, bytes | bytearray | memoryview) else read_bytes(source)
+    kind = format_of(data)
+    if kind in ("RLB", "J2K", "PNM"):
+        return None
+    if kind in ("JPEG", "JP2"):  # Pillow opens only some of the files that our decoders read
+        return (_jpeg_profile if kind == "JPEG" else _jp2_profile)(data) or None
+    try:
+        with opened(data) as image:
+            profile = image.info.get("icc_profile")
+    except RatelabError:
+        if kind is None:
+            raise
+        return None
+    return profile if isinstance(profile, bytes) and profile else None
+
+
+def profile_to_keep(profile: bytes | None, channels: int, holds_one: bool) -> tuple[bytes | None, list[str]]:
+    """The profile if it can go into a file of so many channels; otherwise what to tell the user."""
+    if profile is None:
+        return None, []
+    if not isinstance(profile, bytes):
+        raise RatelabError(f"a profile is given as bytes, not {type(profile).__name__}")
+    space, ours = profile[_SPACE], b"RGB " if channels >= 3 else b"GRAY"
+    if space != ours and space in (b"RGB ", b"GRAY", b"CMYK", b"Lab "):
+        return None, [f"stored as {ours.decode().strip()} without its {space.decode().strip()} ICC profile"]
+    if not holds_one or len(profile) > LARGEST_PROFILE:
+        return None, ["stored without its ICC profile, so its colours may look different"]
+    return profile, []
+
+
+def _jpeg_profile(data: bytes) -> bytes:
+    parts, position = [], 2
+    while len(head := data[position : position + 4]) == 4 and head[0] == 255 and head[1] != _START_OF_SCAN:
+        end = position + 1 if head[1] == 255 else position + 2 + int.from_bytes(head[2:])
+        if head[1] == JPEG_MARKER and data.startswith(JPEG_TAG, position + 4):
+            parts.append(data[position + 4 + len(JPEG_TAG) : end])
+        position = end
+    return b"".join(part[2:] for part in sorted(parts))  # each starts with its number, and their count
+
+
+def _jp2_profile(data: bytes) -> bytes:
+    """From the first colour specification box (T.800 I.5.3.3)."""
+    try:
+        headers = (body for kind, body in jp2_boxes(memoryview(data)) if kind == b"jp2h")
+        colours = (body for header in headers for kind, body in jp2_boxes(header) if kind == b"colr")
+        first = bytes(next(colours, b""))
+    except (RatelabError, struct.error):
+        return b""
+    return first[3:] if first[:1] in (b"\2", b"\3") else b""
+
+
+def jp2_boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    """Each box's type and content (T.800 I.4)."""
+    while len(data):
+        (length, kind), start = struct.unpack_from(">I4s", data), 8
+        if length == 1:
+            (length,), start = struct.unpack_from(">Q", data, 8), 16
+        length = length or len(data)
+        if length < start:
+            raise RatelabError("damaged JPEG 2000 file: a box has an impossible length")
+        yield kind, data[start:length]
+        data = data[length:]

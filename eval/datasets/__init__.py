@@ -1,0 +1,1 @@
+"""Public test sets, and their download."""

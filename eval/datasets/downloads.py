@@ -1,0 +1,130 @@
+"""Fetching a data set: checked, unpacked safely, and in place only once it is whole."""
+
+import hashlib
+import http.client
+import shutil
+import stat
+import tempfile
+import urllib.request
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
+
+from ratelab.errors import RatelabError, check_choice, first_line
+from ratelab.eval.datasets.catalogue import DATA_SETS, Download
+from ratelab.eval.rd.curves import read_curve
+from ratelab.eval.running.cache import cache_home
+from ratelab.files import PathLike
+
+_TIMEOUT_SECONDS = 30
+_MAX_UNLISTED_BYTES = 1 << 24
+_MAX_EXPANSION = 20  # archives of PNG files hardly expand at all
+
+
+def data_folder(name: str, root: PathLike | None) -> Path:
+    return Path(cache_home() / "data" if root is None else root, name)
+
+
+def get_data(
+    name: str, *, root: PathLike | None = None, mirror: str | None = None, progress: bool = False
+) -> Path:
+    """The folder of a public data set, downloaded unless it is already below `root`.
+
+    `mirror` is an address that serves the same file names. Files put into `root/downloads/NAME` by hand are
+    checked and used like downloaded ones.
+    """
+    check_choice("data set", name, DATA_SETS)
+    if mirror is not None and not mirror.startswith(("http://", "https://")):
+        raise RatelabError(f"a mirror's address starts with http:// or https://, unlike {mirror!r}")
+    folder, downloads = data_folder(name, root), DATA_SETS[name].downloads
+    if folder.is_dir() and any(folder.iterdir()):
+        return folder
+    inbox = folder.parent / "downloads" / name
+    columns = (name, BarColumn(), DownloadColumn(), TimeRemainingColumn())
+    try:
+        inbox.mkdir(parents=True, exist_ok=True)
+        with (
+            tempfile.TemporaryDirectory(prefix=".partial-", dir=folder.parent) as scratch,
+            Progress(*columns, console=Console(stderr=True), disable=not progress, transient=True) as bar,
+        ):
+            task = bar.add_task("", total=sum(download.size or 0 for download in downloads) or None)
+            whole, partial = Path(scratch, "whole"), Path(scratch, "partial")
+            whole.mkdir()
+            for download in downloads:
+                file = inbox / download.name
+                if not file.exists():
+                    url = f"{mirror.rstrip('/')}/{download.name}" if mirror else download.url
+                    failure = _fetch(url, partial, download.size, lambda count: bar.advance(task, count))
+                    if failure := failure or _fault(partial, download):
+                        wanted = (
+                            download.name if len(downloads) == 1 else f"{download.name} and the other files"
+                        )
+                        raise RatelabError(
+                            f"cannot fetch {url}: {failure}. Put {wanted} in {inbox} and run this again"
+                        )
+                    partial.replace(file)
+                elif failure := _fault(file, download):
+                    raise RatelabError(f"cannot use {file}: {failure}. Delete or replace it")
+                if file.suffix == ".zip":
+                    _unpack(file, whole)
+                else:
+                    shutil.copyfile(file, whole / file.name)
+            whole.replace(folder)
+        for download in downloads:
+            (inbox / download.name).unlink()
+    except OSError as error:
+        raise RatelabError(f"cannot write {folder}: {first_line(error)}") from None
+    return folder
+
+
+def _fetch(url: str, path: Path, size: int | None, advance: Callable[[int], None]) -> str | None:
+    """Download to `path`, or else say why not."""
+    with path.open("wb") as file:
+        try:
+            with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
+                while block := response.read(1 << 20):
+                    advance(file.write(block))
+                    if file.tell() > (size or _MAX_UNLISTED_BYTES):
+                        return "it is larger than expected"
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            cause = getattr(error, "reason", None)
+            return first_line(cause if isinstance(cause, OSError) else error)
+    return None
+
+
+def _fault(path: Path, download: Download) -> str | None:
+    if download.sha256 is not None:
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        return None if digest == download.sha256 else "its SHA-256 checksum does not match"
+    try:
+        read_curve(path)  # curves are the only files with no known checksum
+    except RatelabError:
+        return "it is not a curve file"
+    return None
+
+
+def _unpack(archive: Path, folder: Path) -> None:
+    """Plain files only, inside `folder` only, and not many more bytes than the archive has."""
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            members = [member for member in opened.infolist() if not member.is_dir()]
+            if sum(member.file_size for member in members) > _MAX_EXPANSION * archive.stat().st_size:
+                raise RatelabError(
+                    f"{archive} is refused: it would unpack to over {_MAX_EXPANSION} times its size"
+                )
+            for member in members:
+                path = PurePosixPath(member.filename.replace("\\", "/"))
+                escapes = path.is_absolute() or ".." in path.parts or ":" in member.filename
+                if escapes or stat.S_ISLNK(member.external_attr >> 16):
+                    raise RatelabError(
+                        f"{archive} is refused: {member.filename!r} is a link or leaves the folder"
+                    )
+                if "__MACOSX" not in path.parts:
+                    opened.extract(member, folder)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise RatelabError(f"cannot unpack {archive}: {first_line(error)}") from None

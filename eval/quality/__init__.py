@@ -1,0 +1,1 @@
+"""How close a decoded image is to its original."""

@@ -1,0 +1,1 @@
+"""Rate-distortion curves, and the distance between two of them."""

@@ -1,0 +1,1 @@
+"""From images and codecs to measurements: sweeps, tasks, workers and the cache."""

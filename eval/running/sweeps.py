@@ -1,0 +1,136 @@
+"""The settings at which a codec is measured, and how they adapt to the images."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from ratelab.errors import RatelabError, check_choice
+from ratelab.eval.rd.bjontegaard import Range
+
+Kind = Literal["quality", "bpp", "psnr", "lossless"]
+DEFAULT_RANGE = (28.0, 38.0)
+MAX_POINTS = 14
+_MIN_POINTS = 4
+_OVERSHOOT = 0.5  # dB past an end of the range, so that one step usually gets there
+
+
+class Setting(NamedTuple):
+    """One argument of `Codec.encode`."""
+
+    kind: Kind
+    value: float = 1
+
+    def __str__(self) -> str:
+        return self.kind if self.kind == "lossless" else f"{self.kind}={self.value:g}"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    kind: Kind
+    values: tuple[float, ...] = (1,)
+    adaptive: bool = False
+
+
+def parse_sweep(text: str) -> Sweep:
+    """`quality:10,50,90`, `bpp:0.25,1`, `psnr:30,36` or `lossless`."""
+    kind, _, numbers = (part.strip() for part in str(text).partition(":"))
+    check_choice("sweep", kind, ("quality", "bpp", "psnr", "lossless"))
+    if kind == "lossless" and not numbers:
+        return Sweep("lossless")
+    try:
+        values = sorted({float(number) for number in numbers.split(",")})
+    except ValueError:
+        values = [math.nan]
+    if kind == "lossless" or not all(
+        1 <= v <= 100 if kind == "quality" else 0 < v < math.inf for v in values
+    ):
+        raise RatelabError(
+            f"cannot read the sweep {text!r}; write quality:10,50,90 (1 to 100), "
+            "bpp:0.25,1, psnr:30,36 or lossless"
+        )
+    return Sweep(kind, tuple(values))  # type: ignore[arg-type]
+
+
+def first_sweep(text: str) -> Sweep:
+    """A codec's `first_sweep`: more points follow, where there is a scale to move along."""
+    sweep = parse_sweep(text)
+    return Sweep(sweep.kind, sweep.values, adaptive=sweep.kind in _AXES)
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Settings move in whole steps, so that runs on nearly the same images share cached points."""
+
+    lowest: int
+    highest: int
+    longest_stride: int
+    widest_gap: float  # between neighbours, as a share of the range
+    logarithmic: bool
+
+    def step_of(self, value: float) -> int:
+        return round(2 * math.log2(value) if self.logarithmic else value)
+
+    def value_of(self, step: int) -> float:
+        return float(f"{2 ** (step / 2):.4g}") if self.logarithmic else step
+
+
+_AXES = {"quality": _Axis(1, 100, 45, 0.32, False), "bpp": _Axis(-16, 8, 4, 0.56, True)}
+
+
+def reach(kind: Kind, psnr_at: Mapping[float, float]) -> Range:
+    """The PSNRs past which a codec is known not to go. An end that was not tried is infinite."""
+    axis = _AXES[kind]
+    finite = [psnr for psnr in psnr_at.values() if math.isfinite(psnr)]
+    steps = [axis.step_of(value) for value in psnr_at]
+    return (
+        min(finite) if finite and min(steps) <= axis.lowest else -math.inf,
+        max(finite) if finite and max(steps) >= axis.highest else math.inf,
+    )
+
+
+def shared_window(wanted: Range, a: Range, b: Range) -> Range:
+    """`wanted` if two codecs both reach half of it, or else the nearest range as wide that they do reach."""
+    low, high = max(a[0], b[0]), min(a[1], b[1])
+    width = wanted[1] - wanted[0]
+    if high <= low or min(high, wanted[1]) - max(low, wanted[0]) >= width / 2:
+        return wanted
+    start = max(low, min(wanted[0], high - width))
+    return start, min(start + width, high)
+
+
+def next_values(kind: Kind, psnr_at: Mapping[float, float], window: Range) -> set[float]:
+    """More settings to measure so that the curve covers the window, closely enough to interpolate.
+
+    `psnr_at` has the mean PSNR of each setting tried: infinite if exact, and NaN if it failed.
+    """
+    axis = _AXES[kind]
+    tried = {axis.step_of(value) for value in psnr_at}
+    points = sorted((axis.step_of(value), psnr) for value, psnr in psnr_at.items() if math.isfinite(psnr))
+    if not points:
+        exact = any(map(math.isinf, psnr_at.values()))
+        return {axis.value_of(axis.lowest)} if exact and axis.lowest not in tried else set()
+    low, high = window
+    steps = set()
+    if points[0][1] > low:
+        steps.add(_beyond(points[:2], low - _OVERSHOOT, -1, axis, tried))
+    if points[-1][1] < high:
+        steps.add(_beyond(points[:-3:-1], high + _OVERSHOOT, 1, axis, tried))
+    gaps = [(a, b) for a, b in itertools.pairwise(points) if b[1] > low and a[1] < high and b[0] - a[0] > 1]
+    for (a, psnr_a), (b, psnr_b) in gaps:
+        parts = min(math.ceil((psnr_b - psnr_a) / (axis.widest_gap * (high - low))), 4)
+        steps |= {round(a + (b - a) * part / parts) for part in range(1, parts)}
+    if not steps - tried and len(points) < _MIN_POINTS:
+        steps = {(a + b) // 2 for (a, _), (b, _) in gaps}
+    return {axis.value_of(step) for step in sorted(steps - tried)[: max(MAX_POINTS - len(tried), 0)]}
+
+
+def _beyond(end: list[tuple[int, float]], target: float, direction: int, axis: _Axis, tried: set[int]) -> int:
+    """Extend the line through a curve's outermost point and its neighbour to the target PSNR."""
+    (step, psnr), (inner_step, inner_psnr) = end[0], end[-1]
+    slope = (psnr - inner_psnr) / (step - inner_step) if step != inner_step else 0
+    stride = min(math.ceil(abs(target - psnr) / slope) if slope > 0 else math.inf, axis.longest_stride)
+    # A setting further out has failed or was exact: go half way to it.
+    walls = [abs(other - step) // 2 for other in tried if (other - step) * direction > 0]
+    return int(min(max(step + direction * min([stride, *walls]), axis.lowest), axis.highest))

@@ -1,0 +1,1 @@
+"""CompressAI's models, and models in their style."""
