@@ -1,30 +1,31 @@
-"""The `.rlb` container, for codecs that have no standard format. docs/formats.md gives its layout."""
+"""Codecs that have no standard format, and keep their payloads in the `.rlb` container."""
 
 import hashlib
 import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ratelab.codec import Codec
 from ratelab.errors import RatelabError
-from ratelab.limits import check_limit
-from ratelab.pixels import to_uint8
+from ratelab.pixels import has_alpha, to_uint8
+from ratelab.rlb import MAGIC, Header, inflate, pack, read_varint, unpack, write_varint
+from ratelab.weights_hash import NO_WEIGHTS, earlier_hashes, hash_weights
 
-MAGIC = b"RLB"
-FORMAT_VERSION = 1
-NO_WEIGHTS = bytes(4)
-_CHECKSUM_SIZE = 4
-
-
-@dataclass(frozen=True)
-class Header:
-    codec_tag: bytes
-    weights_hash: bytes
-    shape: tuple[int, int, int]
+__all__ = [
+    "MAGIC",
+    "NO_WEIGHTS",
+    "Header",
+    "RlbCodec",
+    "codec_tag",
+    "hash_weights",
+    "pack",
+    "read_varint",
+    "unpack",
+    "write_varint",
+]
 
 
 def codec_tag(name: str) -> bytes:
@@ -32,68 +33,21 @@ def codec_tag(name: str) -> bytes:
     return hashlib.sha256(name.encode()).digest()[:3]
 
 
-def hash_weights(state: Mapping[str, Tensor]) -> bytes:
-    digest = hashlib.sha256()
-    for key in sorted(state):
-        digest.update(key.encode())
-        digest.update(state[key].cpu().contiguous().reshape(-1).view(torch.uint8).numpy().tobytes())
-    return digest.digest()[:4] if state else NO_WEIGHTS
-
-
-def pack(header: Header, payload: bytes) -> bytes:
-    body = MAGIC + bytes([FORMAT_VERSION]) + header.codec_tag + header.weights_hash
-    body += b"".join(map(write_varint, header.shape)) + payload
-    return body + zlib.crc32(body).to_bytes(_CHECKSUM_SIZE, "little")
-
-
-def unpack(data: bytes, *, partial: bool = False) -> tuple[Header, bytes]:
-    """Split a file into header and payload.
-
-    With `partial`, a file that fails its checksum is taken to be cut short, and all that follows the
-    header is returned. That is of use to embedded codecs only.
-    """
-    if not data.startswith(MAGIC):
-        raise RatelabError("not an .rlb file")
-    body, checksum = data[:-_CHECKSUM_SIZE], data[-_CHECKSUM_SIZE:]
-    if zlib.crc32(body) != int.from_bytes(checksum, "little"):
-        if not partial:
-            raise RatelabError("damaged .rlb file: the checksum does not match")
-        body = data
-    channels, position = read_varint(body, 11)
-    if body[3] != FORMAT_VERSION:
-        raise RatelabError(f".rlb format version {body[3]} needs a newer ratelab")
-    height, position = read_varint(body, position)
-    width, position = read_varint(body, position)
-    if not (1 <= channels <= 4 and height and width):
-        raise RatelabError(f"damaged .rlb file: no image has the shape {(channels, height, width)}")
-    check_limit("pixels", height * width)
-    return Header(body[4:7], body[7:11], (channels, height, width)), body[position:]
-
-
-def write_varint(value: int) -> bytes:
-    """LEB128: seven bits a byte, lowest first, the top bit set on all but the last."""
-    encoded = bytearray()
-    while value >= 128:
-        encoded.append(value & 127 | 128)
-        value >>= 7
-    return bytes([*encoded, value])
-
-
-def read_varint(data: bytes, position: int) -> tuple[int, int]:
-    """The number at `position`, and the position after it."""
-    value = 0
-    for count, byte in enumerate(data[position : position + 9]):
-        value |= (byte & 127) << 7 * count
-        if byte < 128:
-            return value, position + count + 1
-    raise RatelabError("damaged .rlb file: it ends inside a number")
-
-
 class RlbCodec(Codec):
     """A codec whose files are `.rlb`. A subclass writes and reads the payload, and gets the rest.
 
     The payload must hold every option that decoding needs, except those that a saved model holds.
     """
+
+    whole_images: ClassVar[bool] = False
+    """Set it in a subclass to have the container carry alpha and an ICC profile beside the payload. That
+    sets `keeps_alpha` and `keeps_profile`, and the payload's methods still see one or three channels."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "whole_images" in vars(cls):
+            for flag in {"keeps_alpha", "keeps_profile"} - vars(cls).keys():
+                setattr(cls, flag, cls.whole_images)
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         """The bytes between the header and the checksum, for an image and a quality as `compress` gets them.
@@ -109,6 +63,20 @@ class RlbCodec(Codec):
         """
         raise RatelabError(f"{self.name} does not implement decode_payload")
 
+    def encode_alpha(self, alpha: Tensor) -> bytes:
+        """With `whole_images`, at least one byte for the alpha plane (1, H, W), which lies in [0, 1].
+
+        By default it is exact at 8 bits: each sample less the one before it, deflated.
+        """
+        return zlib.compress(np.diff(to_uint8(alpha).numpy().ravel(), prepend=np.uint8(0)).tobytes())
+
+    def decode_alpha(self, data: bytes, size: tuple[int, int]) -> Tensor:
+        """The plane (1, H, W) of `size` from the bytes of `encode_alpha`, or a `RatelabError`."""
+        steps = np.frombuffer(inflate("alpha", data, size[0] * size[1]), np.uint8)
+        if len(steps) != size[0] * size[1]:
+            raise RatelabError("damaged .rlb file: its alpha is smaller than its image")
+        return torch.from_numpy(steps.cumsum(dtype=np.uint8)).view(1, *size).float().div_(255)
+
     @classmethod
     def for_weights(cls, weights_hash: bytes) -> Self:
         """The codec to decode a file with when the user names none."""
@@ -118,13 +86,25 @@ class RlbCodec(Codec):
         """Four bytes that tell these weights from others, the same on every machine and device."""
         return hash_weights(self.state_dict())
 
-    def wrap(self, x: Tensor, payload: bytes) -> bytes:
-        """The whole file for image `x` and its payload."""
+    def has_weights(self, weights_hash: bytes) -> bool:
+        """Whether a file with this hash in its header was made with this codec's weights."""
+        return weights_hash == self.weights_hash() or weights_hash in earlier_hashes(self.state_dict())
+
+    def split_alpha(self, x: Tensor) -> tuple[Tensor, bytes]:
+        """The channels that go into the payload, and the coded alpha for `wrap`, if the container has it."""
+        return (x[:-1], self.encode_alpha(x[-1:])) if self.whole_images and has_alpha(x) else (x, b"")
+
+    def wrap(self, x: Tensor, payload: bytes, alpha: bytes = b"") -> bytes:
+        """The whole file for image `x` and its payload, with the `alpha` that `split_alpha` took off it."""
         channels, height, width = x.shape
-        return pack(Header(codec_tag(self.name), self.weights_hash(), (channels, height, width)), payload)
+        profile = self.icc_profile if self.whole_images else None
+        header = Header(codec_tag(self.name), self.weights_hash(), (channels, height, width), profile, alpha)
+        return pack(header, payload)
 
     def compress(self, x: Tensor, quality: float) -> bytes:
-        return self.wrap(x, self.encode_payload(x, quality))
+        colours, alpha = self.split_alpha(x)
+        payload = self.encode_payload(colours, quality)
+        return self.wrap(x, payload, alpha) if alpha else self.wrap(x, payload)  # an override may take two
 
     def payload_round_trip(self, x: Tensor, quality: float) -> tuple[Tensor, int]:
         """For `real_output`: the picture before it is rounded to 8 bits, and the payload's size alone."""
@@ -136,10 +116,22 @@ class RlbCodec(Codec):
         header, payload = unpack(data)
         if header.codec_tag != codec_tag(self.name):
             raise RatelabError(f"this file was not made by {self.name}")
-        if header.weights_hash != (own := self.weights_hash()):
+        maker = self._maker_of(header.weights_hash)
+        if maker is None:
             raise RatelabError(
-                f"this file was made with {self.name} weights {header.weights_hash.hex()}, not {own.hex()}; "
-                "name the model that made it as the codec"
+                f"this file was made with {self.name} weights {header.weights_hash.hex()}, "
+                f"not {self.weights_hash().hex()}; name the model that made it as the codec"
             )
-        with self.evaluating():
-            return to_uint8(self.decode_payload(payload, header.shape).cpu()).float().div_(255)
+        with maker.evaluating():
+            return maker._decode_unpacked(header, payload)
+
+    def _maker_of(self, weights_hash: bytes) -> "RlbCodec | None":
+        """The codec that decodes, for this one, the files of these weights."""
+        return self if self.has_weights(weights_hash) else None
+
+    def _decode_unpacked(self, header: Header, payload: bytes) -> Tensor:
+        channels, height, width = header.shape
+        picture = self.decode_payload(payload, (channels - bool(header.alpha), height, width)).cpu()
+        if header.alpha:
+            picture = torch.cat([picture, self.decode_alpha(header.alpha, (height, width)).cpu()])
+        return to_uint8(picture).float().div_(255)

@@ -79,14 +79,13 @@ class Cnn(WaveletCnn):
     @classmethod
     def _released(cls, weights_hash: bytes) -> Self | None:
         codecs = (cls(weights=version) for version in _RELEASED)
-        return next((codec for codec in codecs if codec.weights_hash() == weights_hash), None)
+        return next((codec for codec in codecs if codec.has_weights(weights_hash)), None)
 
-    def decode(self, data: bytes) -> Tensor:
+    def _maker_of(self, weights_hash: bytes) -> "Cnn | None":
         """With any release's weights, `cnn` also opens the files of every other release."""
-        wanted, own = unpack(data)[0].weights_hash, self.weights_hash()
-        if wanted != own and (maker := Cnn._released(wanted)) and Cnn._released(own):
-            return maker.decode(data)
-        return super().decode(data)
+        if self.has_weights(weights_hash):
+            return self
+        return Cnn._released(weights_hash) if Cnn._released(self.weights_hash()) else None
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         return self._encoder_near(x, quality)(quality)
@@ -112,7 +111,7 @@ class Cnn(WaveletCnn):
 
     def file_facts(self, data: bytes) -> dict[str, object]:
         header, payload = unpack(data)
-        shipped = header.weights_hash == self.weights_hash()
+        shipped = self.has_weights(header.weights_hash)
         facts: dict[str, object] = {"shipped weights": self.options["weights"] if shipped else "no"}
         if payload.startswith(_LOSSLESS):
             return facts | {"quality": "lossless"}

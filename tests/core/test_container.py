@@ -1,17 +1,29 @@
+import zlib
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ratelab
-from ratelab import RatelabError, container
+from ratelab import RatelabError
 from ratelab.container import Header, codec_tag, pack, unpack
+from ratelab.rlb import write_section
 
 HEADER = Header(codec_tag("hyperprior"), b"abcd", (3, 512, 768))
 
 
-@given(st.integers(1, 4), st.integers(1, 15000), st.integers(1, 15000), st.binary(max_size=40))
-def test_header_and_payload_come_back(channels, height, width, payload):
-    header = Header(codec_tag("x"), b"1234", (channels, height, width))
+def sealed(body):
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+@given(
+    st.tuples(st.integers(1, 4), st.integers(1, 15000), st.integers(1, 15000)),
+    st.none() | st.binary(min_size=1),
+    st.binary(),
+    st.binary(max_size=40),
+)
+def test_header_and_payload_come_back(shape, profile, alpha, payload):
+    header = Header(codec_tag("x"), b"1234", shape, profile, b"" if shape[0] % 2 else alpha)
     assert unpack(pack(header, payload)) == (header, payload)
 
 
@@ -29,12 +41,28 @@ def test_every_truncation_and_every_flipped_bit_is_detected():
             unpack(damaged)
 
 
-def test_a_newer_format_is_refused_by_name(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(container, "FORMAT_VERSION", 200)
-        data = pack(HEADER, b"")
+def test_a_newer_format_is_refused_by_name():
     with pytest.raises(RatelabError, match="version 200 needs a newer"):
-        ratelab.decode(data)
+        ratelab.decode(sealed(b"RLB\xc8" + pack(HEADER, b"")[4:-4]))
+
+
+def test_a_file_without_sections_has_the_released_layout():
+    assert pack(HEADER, b"xy") == sealed(b"RLB\1" + HEADER.codec_tag + b"abcd\3\x80\4\x80\6xy")
+
+
+@pytest.mark.parametrize(
+    ("sections", "cause"),
+    [
+        (write_section(zlib.compress(bytes(2**24 + 1))) + b"\0", "profile"),
+        (write_section(zlib.compress(b"profile")[:-1]) + b"\0", "profile"),
+        (b"\0\1a", "alpha for an image that has none"),
+        (b"\0\x7fa", "inside a section"),
+    ],
+    ids=["bomb", "cut", "stray alpha", "overlong"],
+)
+def test_forged_sections_are_refused(sections, cause):
+    with pytest.raises(RatelabError, match=cause):
+        unpack(sealed(b"RLB\2" + pack(HEADER, b"")[4:-4] + sections))
 
 
 def test_an_enormous_image_is_refused_unless_the_limit_is_raised(monkeypatch):
