@@ -11,6 +11,7 @@ from ratelab.decibels import decibels_below
 from ratelab.errors import RatelabError, first_line
 
 ImageLike = Tensor | np.ndarray | Image.Image
+_FLOAT_ERROR = 3e-7  # what a few float32 operations add to a sample: a fiftieth of a 16-bit step
 
 
 def as_image(image: ImageLike) -> Tensor:
@@ -72,18 +73,51 @@ def to_pillow(x: Tensor) -> Image.Image:
     return Image.fromarray(to_uint8(x).permute(1, 2, 0).squeeze(2).contiguous().numpy())
 
 
+def to_levels(x: Tensor, depth: int) -> Tensor:
+    """The nearest whole levels from 0 to 2^depth − 1, as float32."""
+    return x.float().mul(2**depth - 1).round_().clamp_(0, 2**depth - 1)
+
+
+def rounded_to(x: Tensor, depth: int) -> Tensor:
+    """The image as a file of `depth` bits a sample holds it."""
+    return to_levels(x, depth).div_(2**depth - 1)
+
+
+def sample_depth(x: Tensor) -> int:
+    """The bits a sample, 8 to 16, of an image whose samples are levels k / (2^bits − 1).
+
+    It is 8 for floats that are no levels of any depth, such as a network's output.
+
+    >>> sample_depth(torch.tensor([[[0, 1, 2047]]]) / 4095), sample_depth(torch.tensor([[[0, 1, 127]]]) / 255)
+    (12, 8)
+    """
+    if holds(8, x):
+        return 8
+    # Dark or flat images are near the levels of several depths. The nearest wins, and of equals the first.
+    errors = {depth: _rounding_error(x, depth) for depth in (16, *range(9, 16))}
+    nearest = min(errors, key=errors.__getitem__)
+    return nearest if errors[nearest] < math.inf else 8
+
+
 def bit_depth(x: Tensor) -> int:
-    """16 if the samples are levels of 9 to 16 bits that 8 bits cannot hold, else 8."""
+    """The bits of the integer type that holds the samples: 16 if `sample_depth` is above 8, else 8."""
+    return 8 if sample_depth(x) == 8 else 16
 
-    def on_grid(peak: int) -> bool:
-        tolerance = 0.02 * peak / 65535  # float32 holds a 16-bit level to 0.008 of a step
-        for strip in (x[..., :2, :], *x.split(128, dim=-2)):  # strips bound the memory, and end it early
-            low, high = torch.aminmax(torch.add(x.new_tensor(0.5), strip, alpha=peak).frac_())
-            if max(0.5 - float(low), float(high) - 0.5) > tolerance:
-                return False
-        return True
 
-    return 16 if not on_grid(255) and any(on_grid(2**bits - 1) for bits in range(16, 8, -1)) else 8
+def holds(depth: int, x: Tensor) -> bool:
+    """Whether every sample is a level of this depth, as nearly as float32 can say."""
+    return _rounding_error(x, depth) < math.inf
+
+
+def _rounding_error(x: Tensor, depth: int) -> float:
+    """The most that rounding to `depth` moves a sample. Infinite if that is more than float32's own error."""
+    worst = 0.0
+    for strip in (x[..., :2, :], *x.split(128, dim=-2)):  # strips bound the memory, and end it early
+        error = float(rounded_to(strip.detach(), depth).sub_(strip.detach()).abs_().max())
+        if not error <= _FLOAT_ERROR:
+            return math.inf
+        worst = max(worst, error)
+    return worst
 
 
 def own_profile(image: ImageLike) -> bytes | None:
@@ -108,12 +142,16 @@ def drop_alpha(x: Tensor) -> Tensor:
     """The image as it looks on white, at its own depth."""
     if not has_alpha(x):
         return x
-    peak = 2 ** bit_depth(x) - 1
-    return (x[:-1] * x[-1:] + (1 - x[-1:])).mul_(peak).round_().div_(peak)
+    return rounded_to(x[:-1] * x[-1:] + (1 - x[-1:]), sample_depth(x))
 
 
 def psnr(x: Tensor, y: Tensor) -> float:
-    """PSNR in dB over all channels, after rounding both images to 8 bits. Infinite if they are equal."""
-    errors = to_uint8(x).int() - to_uint8(y).int()
-    total = int(errors.square_().sum())
-    return decibels_below(255**2, total / x.numel())
+    """PSNR in dB over all channels, with both images rounded to the depth of `x`. Infinite if they are equal.
+
+    >>> x = torch.tensor([[[1000, 2000]]]) / 4095
+    >>> round(psnr(x, x + 1 / 4095), 2)
+    72.25
+    """
+    depth = sample_depth(x)
+    errors = to_levels(x, depth).sub_(to_levels(y, depth)).long()
+    return decibels_below((2**depth - 1) ** 2, int(errors.square_().sum()) / x.numel())

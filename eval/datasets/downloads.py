@@ -1,26 +1,19 @@
 """Fetching a data set: checked, unpacked safely, and in place only once it is whole."""
 
-import hashlib
-import http.client
 import shutil
 import stat
 import tempfile
-import urllib.request
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 
-from rich.console import Console
-from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
-
+from ratelab.download import Report, download_file, has_checksum, progress_bar
 from ratelab.errors import RatelabError, check_choice, first_line
 from ratelab.eval.datasets.catalogue import DATA_SETS, Download
 from ratelab.eval.rd.curves import read_curve
 from ratelab.eval.running.cache import cache_home
 from ratelab.files import PathLike
 
-_TIMEOUT_SECONDS = 30
 _MAX_UNLISTED_BYTES = 1 << 24
 _MAX_EXPANSION = 20  # archives of PNG files hardly expand at all
 
@@ -35,7 +28,7 @@ def get_data(
     """The folder of a public data set, downloaded unless it is already below `root`.
 
     `mirror` is an address that serves the same file names. Files put into `root/downloads/NAME` by hand are
-    checked and used like downloaded ones.
+    checked and used like downloaded ones. A download that was cut off goes on where it stopped.
     """
     check_choice("data set", name, DATA_SETS)
     if mirror is not None and not mirror.startswith(("http://", "https://")):
@@ -44,31 +37,27 @@ def get_data(
     if folder.is_dir() and any(folder.iterdir()):
         return folder
     inbox = folder.parent / "downloads" / name
-    columns = (name, BarColumn(), DownloadColumn(), TimeRemainingColumn())
+    total, done = sum(download.size or 0 for download in downloads) or None, 0
     try:
         inbox.mkdir(parents=True, exist_ok=True)
         with (
             tempfile.TemporaryDirectory(prefix=".partial-", dir=folder.parent) as scratch,
-            Progress(*columns, console=Console(stderr=True), disable=not progress, transient=True) as bar,
+            progress_bar(name, shown=progress) as bar,
         ):
-            task = bar.add_task("", total=sum(download.size or 0 for download in downloads) or None)
-            whole, partial = Path(scratch, "whole"), Path(scratch, "partial")
+            whole = Path(scratch, "whole")
             whole.mkdir()
             for download in downloads:
                 file = inbox / download.name
                 if not file.exists():
                     url = f"{mirror.rstrip('/')}/{download.name}" if mirror else download.url
-                    failure = _fetch(url, partial, download.size, lambda count: bar.advance(task, count))
-                    if failure := failure or _fault(partial, download):
-                        wanted = (
-                            download.name if len(downloads) == 1 else f"{download.name} and the other files"
-                        )
-                        raise RatelabError(
-                            f"cannot fetch {url}: {failure}. Put {wanted} in {inbox} and run this again"
-                        )
-                    partial.replace(file)
+                    try:
+                        _fetch(url, file, download, lambda count, _: bar(done + count, total))  # noqa: B023
+                    except RatelabError as error:
+                        wanted = download.name + " and the other files" * (len(downloads) > 1)
+                        raise RatelabError(f"{error}. Put {wanted} in {inbox} and run this again") from None
                 elif failure := _fault(file, download):
                     raise RatelabError(f"cannot use {file}: {failure}. Delete or replace it")
+                done += file.stat().st_size
                 if file.suffix == ".zip":
                     _unpack(file, whole)
                 else:
@@ -81,26 +70,17 @@ def get_data(
     return folder
 
 
-def _fetch(url: str, path: Path, size: int | None, advance: Callable[[int], None]) -> str | None:
-    """Download to `path`, or else say why not."""
-    with path.open("wb") as file:
-        try:
-            with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-                while block := response.read(1 << 20):
-                    advance(file.write(block))
-                    if file.tell() > (size or _MAX_UNLISTED_BYTES):
-                        return "it is larger than expected"
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            cause = getattr(error, "reason", None)
-            return first_line(cause if isinstance(cause, OSError) else error)
-    return None
+def _fetch(url: str, file: Path, download: Download, report: Report) -> None:
+    most = download.size or _MAX_UNLISTED_BYTES
+    download_file(url, file, sha256=download.sha256, max_bytes=most, progress=report)
+    if download.sha256 is None and (failure := _fault(file, download)):
+        file.unlink()
+        raise RatelabError(f"cannot fetch {url}: {failure}")
 
 
 def _fault(path: Path, download: Download) -> str | None:
     if download.sha256 is not None:
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        return None if digest == download.sha256 else "its SHA-256 checksum does not match"
+        return None if has_checksum(path, download.sha256) else "its SHA-256 checksum does not match"
     try:
         read_curve(path)  # curves are the only files with no known checksum
     except RatelabError:

@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 from ratelab import RatelabError, RatelabWarning, files, read_image, write_image
-from ratelab.pixels import as_image, bit_depth, drop_alpha, to_pillow
+from ratelab.pixels import as_image, bit_depth, drop_alpha, psnr, sample_depth, to_pillow
 
 
 def levels(channels, peak):
@@ -135,3 +135,18 @@ def test_our_pixel_limit_counts_and_not_pillows(tmp_path, monkeypatch, suffix, p
 def test_text_reads_the_same_however_it_was_saved(tmp_path, encoding):
     (tmp_path / "a").write_bytes("a = 'é'\r\nb".encode(encoding))
     assert files.read_text(tmp_path / "a") == "a = 'é'\nb"
+
+
+@pytest.mark.parametrize("depth", range(8, 17))
+@pytest.mark.parametrize("top", [3, 200, None], ids=["black", "dark", "full"])
+def test_the_true_depth_is_found(depth, top):
+    peak = 2**depth - 1
+    x = torch.arange((top or peak) + 1).reshape(1, 1, -1) / peak
+    assert sample_depth(x) == sample_depth(x.double()) == depth
+    assert sample_depth(torch.rand(1, 9, 9, generator=torch.Generator().manual_seed(depth))) == 8
+
+
+def test_psnr_counts_every_bit():
+    x = levels(3, 65535).clamp(max=65534 / 65535)
+    assert psnr(x, x + 1 / 65535) == pytest.approx(20 * np.log10(65535))
+    assert psnr(x, 1 - x) == pytest.approx(-10 * float((2 * x - 1).square().mean().log10()), abs=1e-4)
