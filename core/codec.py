@@ -1,6 +1,7 @@
 """The interface that every codec shares."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,16 +11,31 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from ratelab.batches import Quality, batch_quality, check_quality
 from ratelab.devices import device_of, without_autocast
 from ratelab.errors import RatelabError, warn
 from ratelab.gradients import straight_through
 from ratelab.modes import in_mode
-from ratelab.pixels import ImageLike, as_image, own_profile
+from ratelab.pixels import ImageLike, own_profile
+from ratelab.plain_tensors import on_plain_tensors
 from ratelab.rate_control import search_bpp, search_psnr
 from ratelab.storable import Keeps, storable
+from ratelab.uncompiled import uncompiled
+
+__all__ = [
+    "DEFAULT_QUALITY",
+    "SWEEP_BY_RATE",
+    "SWEEP_OF_LIBJPEG",
+    "Codec",
+    "CodecOutput",
+    "Effort",
+    "Keeps",
+    "Quality",
+    "RoundTrip",
+    "batch_quality",
+]
 
 Effort = Literal["fast", "default", "best"]
-Quality = float | Tensor
 RoundTrip = Callable[[Tensor, float], tuple[Tensor, int]]
 DEFAULT_QUALITY = 75.0
 
@@ -30,7 +46,13 @@ SWEEP_OF_LIBJPEG = "quality:10,20,35,50,70,85,92"
 
 
 class CodecOutput(NamedTuple):
-    """What a differentiable pass gives: the reconstruction (N, C, H, W) and the rate (N,)."""
+    """What a differentiable pass gives: the reconstruction (N, C, H, W) and the rate (N,).
+
+    >>> import ratelab
+    >>> x_hat, bpp = ratelab.get_codec("jpeg")(torch.rand(2, 3, 16, 16), quality=50)
+    >>> x_hat.shape, bpp.shape
+    (torch.Size([2, 3, 16, 16]), torch.Size([2]))
+    """
 
     x_hat: Tensor
     bpp: Tensor
@@ -54,7 +76,7 @@ class Codec(nn.Module):
     name: ClassVar[str]
     """The name in specs and files. It defaults to the class's name."""
     options: dict[str, Any]
-    """The keyword arguments that this codec was built with. A saved model holds them."""
+    """The arguments that this codec was built with, by name. A saved model holds them."""
     differentiable: ClassVar[bool] = True
     """False for a codec without `forward`."""
     always_lossless: ClassVar[bool] = False
@@ -78,6 +100,8 @@ class Codec(nn.Module):
     trained_qualities: tuple[float, float] | None = None
     """The lowest and the highest quality that it was trained for. Training sets it, and a saved model holds
     it. `encode` then defaults to the nearest to 75 and warns outside them, and searches stay inside."""
+    trained_lambda: float | None = None
+    """The λ that it was trained at, if training was given one. A saved model holds it."""
     single_rate: bool = False
     """True if the quality changes nothing. Such a model is one point, and a family of them a curve."""
     rate_is_estimated: bool = False
@@ -96,6 +120,8 @@ class Codec(nn.Module):
     # In training.
     recipe: ClassVar[Mapping[str, Any]] = MappingProxyType({})
     """Defaults for the fields of `ratelab.train.Settings`. The user's own settings override them."""
+    checks_before_training: bool = False
+    """Whether training should first write and read one small file, and stop if that fails."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -104,17 +130,18 @@ class Codec(nn.Module):
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         codec = super().__new__(cls)
-        codec.__dict__["options"] = options
+        codec.__dict__["options"] = _named(cls, args) | options if args else options
         return codec
 
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """Code a batch (N, C, H, W) in [0, 1] differentiably, at one quality or at one for each image.
 
-        Check both with `batch_quality`. Return `x_hat` shaped like `x`, and `bpp` of shape (N,). In training
-        mode both may be estimates. For real values in evaluation mode, see `real_output`.
+        Check both with `batch_quality(x, quality, self)`. Return `x_hat` shaped like `x`, and `bpp` of shape
+        (N,). In training mode both may be estimates. For real values in evaluation mode, see `real_output`.
         """
         raise RatelabError(f"{self.name} is not differentiable; use encode and decode")
 
+    @uncompiled
     def encode(
         self,
         x: ImageLike,
@@ -128,6 +155,16 @@ class Codec(nn.Module):
         """A whole file: at a `quality` (75 by default), in at most `bpp`, at least `psnr`, or exact.
 
         `profile` is an ICC profile to embed, by default a PIL image's own. It counts towards `bpp`.
+        `psnr` counts all the bits of a deep image. What the file cannot hold gets a `RatelabWarning`, and a
+        target that is out of reach a `RatelabError`.
+
+        >>> import ratelab
+        >>> x = torch.arange(48 * 64).reshape(1, 48, 64) / 4095  # a 12-bit ramp
+        >>> codec = ratelab.get_codec("jpeg2000")
+        >>> torch.equal(codec.decode(codec.encode(x, lossless=True)), x)
+        True
+        >>> 8 * len(codec.encode(x, bpp=0.5)) <= 0.5 * 48 * 64
+        True
         """
         targets = {"quality": quality, "bpp": bpp, "psnr": psnr}
         given = [key for key, value in targets.items() if value is not None] + ["lossless"] * bool(lossless)
@@ -138,22 +175,22 @@ class Codec(nn.Module):
         )
         low, high = self.quality_range()
         quality = quality or min(max(DEFAULT_QUALITY, low), high)
-        _check_quality(quality, quality)
+        check_quality(quality, quality)
         if not low <= quality <= high:
             trained = f"quality {low:g}" if low == high else f"qualities {low:g} to {high:g}"
             warn(f"{self.name} was trained for {trained}, not for {quality:g}")
+        if self.always_lossless and given and not lossless:
+            warn(f"{self.name} is always lossless, so it ignores {given[0]}")
+        lossless = bool(lossless or self.always_lossless)
         image, profile = storable(
-            self.name,
-            Keeps(self.keeps_alpha, self.keeps_16_bits, self.keeps_profile),
-            as_image(x),
-            profile or own_profile(x),
+            self.name, self.keeps(lossless=lossless), x, profile or own_profile(x), lossless=lossless
         )
         with self.evaluating():
             codec = self
             if profile:
                 codec = copy.copy(self)  # so that other threads may go on using this one
                 codec.icc_profile = profile
-            if lossless or self.always_lossless:
+            if lossless:
                 return codec.compress_lossless(image)
             if bpp is not None:
                 return codec.compress_to_bpp(image, bpp)
@@ -191,6 +228,10 @@ class Codec(nn.Module):
         """Like `compress`, for a file that decodes to the very same samples."""
         raise RatelabError(f"{self.name} has no lossless mode; jpeg2000 has one")
 
+    def keeps(self, *, lossless: bool) -> Keeps:
+        """What a lossy or a lossless file holds. Override it if that differs from the `keeps_` flags."""
+        return Keeps(self.keeps_alpha, self.keeps_16_bits, self.keeps_profile)
+
     def quality_range(self) -> tuple[float, float]:
         """The qualities that it serves: 1 to 100, unless it knows that it was trained for fewer."""
         return (1, 100) if self.single_rate or not self.trained_qualities else self.trained_qualities
@@ -211,6 +252,13 @@ class Codec(nn.Module):
         """The version of the library or program behind the codec. Reports show it, and it keys the cache."""
         return ""
 
+    def cache_parts(self) -> object:
+        """What decides its results, beside its code: `compare` hashes this to key its cache.
+
+        By default that is every attribute. Leave out what changes as the codec is used, such as a memo.
+        """
+        return self
+
     @classmethod
     def untrained(cls, **options: Any) -> Self:
         """The start for training from scratch. Override it if the constructor loads trained weights."""
@@ -226,20 +274,25 @@ class Codec(nn.Module):
         """
         return 0.0018 * 100 ** ((quality - 10) / 80)
 
+    @uncompiled
     def real_output(self, x: Tensor, qualities: Tensor, round_trip: RoundTrip | None = None) -> CodecOutput:
         """A batch's pictures and rates from real files. For `forward`, add `.with_gradients(estimate, …)`.
 
         `round_trip(image, quality)` gives a picture and its bytes; by default from `encode` and `decode`.
+        It runs as plain Python on plain tensors, also under `torch.compile` and `torch.func`.
         """
 
         def through_a_file(image: Tensor, quality: float) -> tuple[Tensor, int]:
             data = self.encode(image.float().clamp(0, 1), quality=quality)
             return self.decode(data), len(data)
 
-        with self.evaluating():
-            pictures, sizes = zip(*map(round_trip or through_a_file, x, qualities.tolist()), strict=True)
-        bpp = [8 * size / x[0, 0].numel() for size in sizes]
-        return CodecOutput(torch.stack(pictures).to(x), qualities.new_tensor(bpp))
+        def measure(x: Tensor, qualities: Tensor) -> tuple[Tensor, Tensor]:
+            with self.evaluating():
+                pictures, sizes = zip(*map(round_trip or through_a_file, x, qualities.tolist()), strict=True)
+            bpp = [8 * size / x[0, 0].numel() for size in sizes]
+            return torch.stack(pictures).to(x), qualities.new_tensor(bpp)
+
+        return CodecOutput(*on_plain_tensors(measure, x, qualities, owner=self))
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -248,23 +301,12 @@ class Codec(nn.Module):
             yield
 
 
-def batch_quality(x: Tensor, quality: Quality) -> Tensor:
-    """Check the arguments of `forward`, and return a quality for each image, (N,), keeping its gradient."""
-    if not isinstance(x, Tensor) or x.ndim != 4 or not x.is_floating_point() or x.numel() == 0:
-        found = f"{x.dtype} {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
-        raise RatelabError(f"a batch is a float tensor (N, C, H, W), not {found}")
-    if x.shape[1] not in (1, 3):
-        raise RatelabError(f"a batch has 1 or 3 channels, not {x.shape[1]}")
-    qualities = torch.as_tensor(quality, dtype=torch.promote_types(x.dtype, torch.float32), device=x.device)
-    if qualities.numel() not in (1, len(x)):
-        raise RatelabError(f"{qualities.numel()} qualities do not fit a batch of {len(x)} images")
-    _check_quality(*map(float, torch.aminmax(qualities.detach())))
-    return qualities.reshape(-1).expand(len(x))
-
-
-def _check_quality(low: float, high: float) -> None:
-    if not 1 <= low <= high <= 100:
-        raise RatelabError(f"quality runs from 1 to 100, not {low if low < 1 else high:g}")
+def _named(cls: type, arguments: tuple[Any, ...]) -> dict[str, Any]:
+    """A constructor's positional arguments by their names. Those that `*args` takes are under "*"."""
+    parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    rest = arguments[len(names) :]
+    return dict(zip(names, arguments, strict=False)) | ({"*": rest} if rest else {})
 
 
 def _positive(what: str, value: float) -> float:

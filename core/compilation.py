@@ -9,6 +9,7 @@ import numba
 from numba.core import event
 
 from ratelab.kernel_cache import KernelCache
+from ratelab.uncompiled import uncompiled
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -19,6 +20,9 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(nogil=True, **options)(function)
+        # A call enters Python only to find its types and to compile. `torch.compile` must trace neither.
+        dispatcher._compile_for_args = uncompiled(dispatcher._compile_for_args)
+        dispatcher.typeof_pyval = uncompiled(dispatcher.typeof_pyval)
         try:
             dispatcher._cache = KernelCache(function, options)
         except RuntimeError:  # neither the installation nor the user's cache folder can be written

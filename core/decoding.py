@@ -48,6 +48,6 @@ def _decoder(chosen: type[Codec], weights_hash: bytes) -> Codec:
     if not issubclass(chosen, container.RlbCodec):
         return _decoders.setdefault((chosen, weights_hash), chosen().eval())
     codec = chosen.for_weights(weights_hash).eval()
-    if codec.weights_hash() == weights_hash:  # else it will refuse the file, and is not worth keeping
+    if codec.has_weights(weights_hash):  # else it will refuse the file, and is not worth keeping
         _decoders[chosen, weights_hash] = codec
     return codec

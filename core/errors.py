@@ -1,5 +1,6 @@
 """The one error and the one warning that input can cause."""
 
+import sys
 import warnings
 from collections.abc import Collection
 
@@ -13,7 +14,11 @@ class RatelabWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, RatelabWarning, stacklevel=3)
+    """Give a `RatelabWarning`, which points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("ratelab.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RatelabWarning, stacklevel=level)
 
 
 def check_choice(what: str, value: object, choices: Collection[object]) -> None:

@@ -11,6 +11,7 @@ from ratelab.decibels import decibels_below
 from ratelab.errors import RatelabError, first_line
 
 ImageLike = Tensor | np.ndarray | Image.Image
+OVERSHOOT = 0.25  # resampling and networks leave [0, 1] by up to so much; more is another scale
 _FLOAT_ERROR = 3e-7  # what a few float32 operations add to a sample: a fiftieth of a 16-bit step
 
 
@@ -18,8 +19,16 @@ def as_image(image: ImageLike) -> Tensor:
     """Check an image and bring it to the common form, on the CPU.
 
     Tensors are (C, H, W) and NumPy arrays (H, W, C), as their libraries have them; both may be (H, W).
-    Samples are uint8, uint16, or floats in [0, 1].
+    Samples are uint8, uint16, or floats in [0, 1]. Floats that overshoot a little are clipped.
+
+    >>> as_image(np.zeros((4, 6, 3), np.uint8)).shape
+    torch.Size([3, 4, 6])
     """
+    return clipped(as_samples(image))[0]
+
+
+def as_samples(image: ImageLike) -> Tensor:
+    """Like `as_image`, but floats may have any value."""
     if isinstance(image, Image.Image):
         try:
             image = _pillow_samples(image)
@@ -29,7 +38,7 @@ def as_image(image: ImageLike) -> Tensor:
         raise RatelabError(f"an image is a tensor, a NumPy array or a PIL image, not {type(image).__name__}")
     shape, layout = tuple(image.shape), "(C, H, W)"
     if isinstance(image, np.ndarray):
-        if image.dtype.kind not in "buif":
+        if image.dtype.kind not in "buif" or image.dtype.itemsize > 8:
             raise RatelabError(f"image samples must be uint8, uint16 or float, not {image.dtype}")
         layout = "(H, W, C)"
         image = np.moveaxis(image, 2, 0) if image.ndim == 3 else image
@@ -43,13 +52,18 @@ def as_image(image: ImageLike) -> Tensor:
         return x.float().div_(peaks[x.dtype])
     if not x.is_floating_point():
         raise RatelabError(f"image samples must be uint8, uint16 or float, not {x.dtype}")
+    return x.float()
+
+
+def clipped(x: Tensor) -> tuple[Tensor, str]:
+    """Float samples within [0, 1], and as text their span if they overshot it. Another scale is an error."""
     low, high = map(float, torch.aminmax(x))
     if not (math.isfinite(low) and math.isfinite(high)):
         raise RatelabError("the image holds NaN or infinite values")
-    # Resampling and networks overshoot a little; anything more is another scale.
-    if low < -0.25 or high > 1.25:
-        raise RatelabError(f"float images lie in [0, 1], but this one spans {low:g} to {high:g}; rescale it")
-    return x.float() if low >= 0 and high <= 1 else x.float().clamp(0, 1)
+    excess, span = max(-low, high - 1), f"{low:g} to {high:g}"
+    if excess > OVERSHOOT:
+        raise RatelabError(f"float images lie in [0, 1], but this one spans {span}; rescale it")
+    return x if excess <= 0 else x.clamp(0, 1), span if excess > _FLOAT_ERROR else ""
 
 
 def _pillow_samples(image: Image.Image) -> np.ndarray:

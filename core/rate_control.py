@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ratelab.errors import RatelabError
-from ratelab.pixels import psnr
+from ratelab.decibels import decibels_below
+from ratelab.errors import RatelabError, warn
+from ratelab.pixels import holds, psnr, rounded_to, sample_depth
 
 Span = tuple[float, float]
 _ALL = (1.0, 100.0)
@@ -38,12 +39,22 @@ def search_psnr(
     target: float,
     qualities: Span = _ALL,
 ) -> bytes:
-    """The file found whose PSNR is closest above `target`."""
-    data, margin = _search(
-        compress, lambda data: min(psnr(x, decode(data)) - target, 99), _PSNR_WINDOW, 0.17, qualities
-    )
+    """The file found whose PSNR is closest above `target`, counting all the bits of `x`."""
+    whole_levels = holds(sample_depth(x), x)
+
+    def surplus(data: bytes) -> float:
+        y = decode(data)
+        decibels = psnr(x, y)
+        if not whole_levels:  # floats must meet the target both as they are and rounded
+            decibels = min(decibels, decibels_below(1, float((x - y).square_().mean())))
+        return min(decibels - target, 99)
+
+    data, margin = _search(compress, surplus, _PSNR_WINDOW, 0.17, qualities)
     if margin < 0:
-        raise RatelabError(f"psnr={target:g} is out of reach: the best file gives {target + margin:.2f} dB")
+        miss = f"psnr={target:g} is out of reach: the best file gives {target + margin:.2f} dB"
+        if psnr(rounded_to(x, 8), decode(data)) < target:
+            raise RatelabError(miss)
+        warn(f"{miss}, and meets the target only against the image rounded to 8 bits")
     return data
 
 

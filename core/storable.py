@@ -6,23 +6,47 @@ from torch import Tensor
 
 from ratelab.errors import warn
 from ratelab.imaging.profiles import profile_to_keep
-from ratelab.pixels import bit_depth, drop_alpha, has_alpha
+from ratelab.pixels import ImageLike, as_samples, clipped, drop_alpha, has_alpha, holds, sample_depth
 
 
 class Keeps(NamedTuple):
+    """What a file holds."""
+
     alpha: bool
     deep_samples: bool
     profile: bool
+    depth: int | None = None
+    """The bits a sample, where an option sets them whatever the image has."""
 
 
-def storable(name: str, keeps: Keeps, x: Tensor, profile: bytes | None) -> tuple[Tensor, bytes | None]:
+def storable(
+    name: str, keeps: Keeps, image: ImageLike, profile: bytes | None, *, lossless: bool
+) -> tuple[Tensor, bytes | None]:
+    """The image and the profile to give the codec. A lossless file that will not be exact is announced."""
+    given = as_samples(image)
+    x, span = clipped(given)
     profile, changes = profile_to_keep(profile, len(x), keeps.profile)
+    if lossless and span:
+        changes.append(f"clipped to [0, 1] from {span}")
+    rounding = _rounding(x, keeps, lossless)
     if has_alpha(x) and not keeps.alpha:
         x = drop_alpha(x)
         changes.append("laid on white, without its alpha")
-    # Checking every row would take a tenth of a JPEG's time on a photograph, where every eighth tells.
-    if not keeps.deep_samples and bit_depth(x[:, :: 8 if x.shape[1] > 256 else 1]) == 16:
-        changes.append("reduced from 16 bits to 8")
-    if changes:
+    if changes := changes + rounding:
         warn(f"for {name} the image was {' and '.join(changes)}")
     return x, profile
+
+
+def _rounding(x: Tensor, keeps: Keeps, lossless: bool) -> list[str]:
+    if not lossless and keeps.depth is None:
+        if keeps.deep_samples:
+            return []
+        # Checking every row would take a tenth of a JPEG's time on a photograph, where every eighth tells.
+        x = x[:, :: 8 if x.shape[1] > 256 else 1]
+    own = sample_depth(x)
+    stored = keeps.depth or (own if keeps.deep_samples else 8)
+    if (own <= stored and not lossless) or holds(stored, x):
+        return []
+    if own > stored and holds(own, x):
+        return [f"rounded to {stored} bits" if keeps.depth else f"reduced from {own} bits to {stored}"]
+    return [f"rounded to {stored} bits, since its samples lie between those levels"] if lossless else []

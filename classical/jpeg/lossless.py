@@ -11,10 +11,9 @@ from ratelab.classical.jpeg.markers.metadata import profile_segments
 from ratelab.classical.jpeg.markers.writer import write_lossless_file
 from ratelab.classical.jpeg.scans.prediction import PREDICTORS, lossless_tokens
 from ratelab.classical.jpeg.scans.progression import coded_bits
-from ratelab.codec import Codec
-from ratelab.errors import RatelabError, check_choice, warn
-
-_USUAL_DEPTHS_FIRST = (8, 16, *range(2, 8), *range(9, 16))
+from ratelab.codec import Codec, Keeps
+from ratelab.errors import RatelabError, check_choice
+from ratelab.pixels import holds, sample_depth
 
 
 class JpegLossless(Codec):
@@ -38,10 +37,11 @@ class JpegLossless(Codec):
         self.predictors = PREDICTORS if predictor == "auto" else [int(predictor)]
         self.bits = bits
 
+    def keeps(self, *, lossless: bool) -> Keeps:
+        return super().keeps(lossless=lossless)._replace(depth=self.bits)
+
     def compress_lossless(self, x: Tensor) -> bytes:
-        bits = self.bits or next((depth for depth in _USUAL_DEPTHS_FIRST if _holds(depth, x)), 8)
-        if self.bits and not _holds(bits, x):
-            warn(f"for {self.name} the image was rounded to {bits} bits")
+        bits = self.bits or _depth_for(x)
         channels, height, width = x.shape
         color: Color = "grey" if channels == 1 else "rgb"
         frame = Frame((height, width), ((1, 1),) * channels, color, bits, profile_segments(self.icc_profile))
@@ -53,8 +53,8 @@ class JpegLossless(Codec):
         return decode_file(data)
 
 
-def _holds(bits: int, x: Tensor) -> bool:
-    """Whether every sample is a level of this depth, as nearly as float32 can say."""
-    peak = 2**bits - 1
-    levels = (strip * peak for strip in x.split(64, dim=-2))
-    return all(float((strip - strip.round()).abs_().max()) < 3e-7 * peak for strip in levels)
+def _depth_for(x: Tensor) -> int:
+    """The image's own depth. Samples of 3, 5, 6 or 7 bits are also levels of a depth above 8."""
+    depth = sample_depth(x)
+    divisors = (bits for bits in (3, 5, 6, 7) if depth % bits == 0)
+    return next((bits for bits in divisors if holds(bits, x)), depth)

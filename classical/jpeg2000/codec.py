@@ -13,14 +13,26 @@ from ratelab.classical.jpeg2000.encoder import Encoder, Format
 from ratelab.classical.jpeg2000.file_decoder import codestream_facts, decode_picture
 from ratelab.classical.jpeg2000.layer import simulate
 from ratelab.classical.jpeg2000.quantization import band_steps, base_step
-from ratelab.classical.jpeg2000.rate_search import encode_within
+from ratelab.classical.jpeg2000.rate_search import FINEST_STEP, encode_within
 from ratelab.classical.jpeg2000.syntax.parameters import MAX_LEVELS, PROGRESSIONS, ceil_div
 from ratelab.classical.quantization.rounding import Rounding
-from ratelab.codec import DEFAULT_QUALITY, SWEEP_BY_RATE, Codec, CodecOutput, Effort, Quality, batch_quality
+from ratelab.codec import (
+    DEFAULT_QUALITY,
+    SWEEP_BY_RATE,
+    Codec,
+    CodecOutput,
+    Effort,
+    Keeps,
+    Quality,
+    batch_quality,
+)
 from ratelab.errors import RatelabError, check_choice
-from ratelab.pixels import bit_depth
+from ratelab.pixels import holds, sample_depth
+from ratelab.rate_control import search_psnr
+from ratelab.uncompiled import uncompiled
 
 _MAX_LAYERS = 100
+_BEYOND_8_BITS = 50  # dB; rounding floats to 8 bits leaves 58.9, and from here on costs over half a dB
 
 
 class Jpeg2000(Codec):
@@ -29,9 +41,14 @@ class Jpeg2000(Codec):
     In training mode `forward` is pure PyTorch, and `bpp` is an estimate. In evaluation mode the values of
     `x_hat` and `bpp` are those of the real file, and their gradients are those of training mode.
 
-    `depth` is the bits a sample, by default the image's own 8 or 16. `log_steps` holds the natural logarithm
-    of a factor on the step of each component (Y, Cb, Cr) and band (LL, HL, LH, HH, HL, …); with `learnable`
-    it receives gradients.
+    `depth` is the bits a sample, by default the image's own, 8 to 16. `log_steps` holds the natural
+    logarithm of a factor on the step of each component (Y, Cb, Cr) and band (LL, HL, LH, HH, HL, …); with
+    `learnable` it receives gradients.
+
+    >>> codec = Jpeg2000(layers=2)
+    >>> data = codec.encode(torch.rand(3, 32, 48), quality=50)
+    >>> codec.decode(data, reduce=1, layers=1).shape
+    torch.Size([3, 16, 24])
     """
 
     name, extension = "jpeg2000", ".j2k"
@@ -73,13 +90,17 @@ class Jpeg2000(Codec):
         )
         self.log_steps = nn.Parameter(torch.zeros(3, 3 * levels + 1), requires_grad=learnable)
 
+    @uncompiled
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
-        qualities = batch_quality(x, quality)
+        qualities = batch_quality(x, quality, self)
         if self.training:
             return self._estimate(x, qualities)
         return self.real_output(x, qualities).with_gradients(
             lambda: self._estimate(x, qualities), of=(x, qualities, self.log_steps)
         )
+
+    def keeps(self, *, lossless: bool) -> Keeps:
+        return super().keeps(lossless=lossless)._replace(depth=self.depth)
 
     def for_suffix(self, suffix: str) -> Self:
         if suffix != ".jp2" or "container" in self.options:
@@ -93,8 +114,19 @@ class Jpeg2000(Codec):
     def compress(self, x: Tensor, quality: float) -> bytes:
         encoder = self._encoder(x, reversible=False)
         step = float(base_step(torch.tensor(quality, dtype=torch.float64))) * ((1 << encoder.depth) - 1) / 255
-        draft = encoder.code(self._file_scales(len(x)) * step, thorough=self.effort == "best")
-        return draft.write(draft.passes)
+        return self._write(encoder, step)
+
+    def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
+        depth = self.depth or (16 if psnr > _BEYOND_8_BITS and not holds(sample_depth(x), x) else None)
+        if (depth or sample_depth(x)) <= 8:
+            return super().compress_to_psnr(x, psnr)
+        # Quality 100 is far coarser than a deep image's levels, so search the steps: 20 points an octave.
+        encoder = self._encoder(x, reversible=False, depth=depth)
+        coarsest = float(base_step(torch.ones((), dtype=torch.float64))) * ((1 << encoder.depth) - 1) / 255
+        points = (0, 20 * math.log2(coarsest / FINEST_STEP))
+        return search_psnr(
+            lambda p: self._write(encoder, coarsest * 2 ** (-p / 20)), self.decode, x, psnr, points
+        )
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
         budget = math.floor(min(bpp, 1e6) * x[0].numel() / 8)
@@ -106,6 +138,7 @@ class Jpeg2000(Codec):
         draft = self._encoder(x, reversible=True).code_exactly()
         return draft.write(draft.passes)
 
+    @uncompiled
     def decode(
         self, data: bytes, *, reduce: int = 0, layers: int | None = None, partial: bool = False
     ) -> Tensor:
@@ -115,10 +148,14 @@ class Jpeg2000(Codec):
     def file_facts(self, data: bytes) -> dict[str, object]:
         return codestream_facts(data)
 
-    def _encoder(self, x: Tensor, reversible: bool) -> Encoder:
-        return Encoder(
-            x, int(self.depth or bit_depth(x)), replace(self._format, profile=self.icc_profile), reversible
-        )
+    def _encoder(self, x: Tensor, reversible: bool, depth: int | None = None) -> Encoder:
+        depth = int(depth or self.depth or sample_depth(x))
+        return Encoder(x, depth, replace(self._format, profile=self.icc_profile), reversible)
+
+    def _write(self, encoder: Encoder, step: float) -> bytes:
+        scales = self._file_scales(len(encoder.size.components))
+        draft = encoder.code(scales * step, thorough=self.effort == "best")
+        return draft.write(draft.passes)
 
     def _file_scales(self, channels: int) -> Tensor:
         """Alpha has the steps of luma."""

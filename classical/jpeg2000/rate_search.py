@@ -17,7 +17,7 @@ from ratelab.errors import RatelabError
 _OVERSHOOT = {"fast": (1.15, math.inf), "default": (1.02, 1.08), "best": (1.005, 1.02)}
 _TOLERANCE = 0.99
 _MAX_TRIALS = 40
-_FINEST_STEP = 0.125  # levels; this already decodes to the exact samples, as a rule
+FINEST_STEP = 0.125  # levels; this already decodes to the exact samples, as a rule
 _SAMPLES = 20_000
 
 
@@ -34,7 +34,7 @@ def encode_within(encoder: Encoder, scales: Tensor, budget: int, effort: Effort)
             raise RatelabError(f"that bpp is out of reach: the smallest file takes {smallest:.4g} bpp")
         passes, data = draft.passes, draft.write(draft.passes)
         whole = len(data)
-        if whole < _TOLERANCE * budget and step == _FINEST_STEP:
+        if whole < _TOLERANCE * budget and step == FINEST_STEP:
             return data
         if whole <= most * budget or trial >= 3:
             if whole > budget:
@@ -74,5 +74,5 @@ class _SizeModel:
 
     def step_for(self, size: float) -> float:
         if size >= self._bytes[-1]:
-            return _FINEST_STEP
-        return max(2 ** float(np.interp(size, self._bytes, self._logs)), _FINEST_STEP)
+            return FINEST_STEP
+        return max(2 ** float(np.interp(size, self._bytes, self._logs)), FINEST_STEP)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from ratelab.errors import RatelabError
 from ratelab.files import PathLike, read_bytes
 from ratelab.imaging.pillow_files import opened
+from ratelab.rlb import unpack
 from ratelab.signatures import format_of
 
 JPEG_MARKER, JPEG_TAG = 0xE2, b"ICC_PROFILE\0"  # ICC.1 annex B.4
@@ -18,7 +19,9 @@ def read_profile(source: PathLike | bytes) -> bytes | None:
     """The ICC profile in a file, or in a file's bytes. None if it has none."""
     data = bytes(source) if isinstance(source, bytes | bytearray | memoryview) else read_bytes(source)
     kind = format_of(data)
-    if kind in ("RLB", "J2K", "PNM"):
+    if kind == "RLB":
+        return unpack(data, partial=True)[0].profile
+    if kind in ("J2K", "PNM"):
         return None
     if kind in ("JPEG", "JP2"):  # Pillow opens only some of the files that our decoders read
         return (_jpeg_profile if kind == "JPEG" else _jp2_profile)(data) or None
