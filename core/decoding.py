@@ -1,5 +1,7 @@
 """Decoding a file whose format is found from its bytes."""
 
+import re
+
 from torch import Tensor
 
 from ratelab import container
@@ -8,15 +10,31 @@ from ratelab.errors import RatelabError
 from ratelab.files import PathLike
 from ratelab.registry import codec_class, get_codec, trusted_names
 from ratelab.signatures import format_of
+from ratelab.uncompiled import uncompiled
 
-_CODEC_OF = {"JPEG": "jpeg", "J2K": "jpeg2000", "JP2": "jpeg2000", "WEBP": "webp", "AVIF": "avif"}
+_CODEC_OF = {
+    "JPEG": "jpeg",
+    "J2K": "jpeg2000",
+    "JP2": "jpeg2000",
+    "WEBP": "webp",
+    "AVIF": "avif",
+    "JXL": "jxl",
+}
+# Bare video streams: a start code, then a parameter set or a delimiter (annex B of H.265 and of H.266).
+_STREAMS = {"hevc": rb"\0?\0\0\1[\x40\x46]\x01", "vvc": rb"\0?\0\0\1\0[\x71\x79\xa1]"}
 _decoders: dict[tuple[type[Codec], bytes], Codec] = {}
 
 
+@uncompiled
 def decode(data: bytes, codec: Codec | PathLike | None = None) -> Tensor:
     """Return a file's image as float32 (C, H, W) in [0, 1].
 
     Name the `codec` only for a file made by a model or a codec that ratelab does not ship.
+
+    >>> import numpy as np
+    >>> data = get_codec("jpeg").encode(np.zeros((8, 12, 3), np.uint8))
+    >>> decode(data).shape
+    torch.Size([3, 8, 12])
     """
     if not isinstance(data, bytes | bytearray | memoryview):
         raise RatelabError(f"decode takes a file's bytes, not {type(data).__name__}")
@@ -32,7 +50,8 @@ def codec_for(data: bytes) -> Codec:
         if name := codec_name(header):
             return _decoder(codec_class(name), header.weights_hash)
         raise RatelabError("this .rlb file was made by a codec that is not loaded; name it as the codec")
-    if name := _CODEC_OF.get(format_of(data) or "", ""):
+    streams = (name for name, start in _STREAMS.items() if re.match(start, data))
+    if name := _CODEC_OF.get(format_of(data) or "") or next(streams, None):
         return _decoder(codec_class(name), container.NO_WEIGHTS)
     raise RatelabError("not a JPEG, JPEG 2000, WebP, AVIF or .rlb file" if data else "the file is empty")
 

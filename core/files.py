@@ -4,23 +4,14 @@ import codecs
 import os
 import secrets
 import shutil
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ratelab.errors import RatelabError, first_line
-from ratelab.signatures import HEAD_SIZE, format_of
+from ratelab.errors import RatelabError, first_line, warn
+from ratelab.image_files import READABLE, kind_of_file
 
 PathLike = str | os.PathLike[str]
-
-_IMAGE_SUFFIXES = frozenset(
-    f".{suffix}"
-    for family in ("png", "jpg jpeg jfif", "webp avif gif", "tif tiff bmp", "ppm pgm pbm pnm", "jp2 j2k j2c")
-    for suffix in family.split()
-)
-# Camera raw files start as TIFF files do, but what a TIFF reader finds in them is a thumbnail.
-_RAW_SUFFIXES = frozenset(
-    f".{suffix}" for suffix in ("3fr", "arw", "cr2", "dng", "erf", "iiq", "nef", "nrw", "pef", "sr2", "srw")
-)
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -76,23 +67,39 @@ def check_distinct(source: PathLike, destination: PathLike) -> None:
 def find_images(paths: Iterable[PathLike], ignored: Iterable[PathLike] = ()) -> list[Path]:
     """The named files, and the images anywhere below the named folders: each once, in a stable order.
 
-    `ignored` are a command's own outputs, which may lie in those folders.
+    `ignored` are a command's own outputs, which may lie in those folders. Images that cannot be read, such as
+    camera raw files, are passed over and counted in one `RatelabWarning`.
     """
     found: dict[str, Path] = {}
+    passed_over: dict[str, str] = {}
     outputs = set(map(os.path.realpath, ignored))
     for path in map(Path, paths):
         if not path.exists():
             raise RatelabError(f"cannot read {path}: no such file or folder")
-        below = (image for image in _images_below(path) if os.path.realpath(image) not in outputs)
-        images = list(below) if path.is_dir() else [path]
+        images, others = [] if path.is_dir() else [path], {}
+        for file in _files_below(path):
+            if (kind := kind_of_file(str(file))) and (real := os.path.realpath(file)) not in outputs:
+                if kind == READABLE:
+                    images.append(file)
+                else:
+                    others[real] = kind
         if not images:
-            raise RatelabError(f"no images in {path}")
+            raise RatelabError(f"no images in {path}" + (f"; {_note(others.values())}" if others else ""))
+        passed_over |= others
         for image in images:
             found.setdefault(os.path.realpath(image), image)
+    if kinds := [kind for real, kind in passed_over.items() if real not in found]:
+        warn(_note(kinds))
     return list(found.values())
 
 
-def _images_below(folder: Path) -> Iterator[Path]:
+def _note(kinds: Iterable[str]) -> str:
+    counts = Counter(kinds)
+    listed = ", ".join(f"{count} {kind}" for kind, count in counts.most_common())
+    return f"passed over {counts.total()} image{'s' * (counts.total() > 1)} that cannot be read: {listed}"
+
+
+def _files_below(folder: Path) -> Iterator[Path]:
     visited = set()
     for root, folders, names in os.walk(folder, followlinks=True):
         visited.add(os.path.realpath(root))
@@ -101,20 +108,4 @@ def _images_below(folder: Path) -> Iterator[Path]:
             for name in folders
             if not name.startswith(".") and os.path.realpath(os.path.join(root, name)) not in visited
         )
-        for name in sorted(names):
-            if not name.startswith(".") and _is_image(os.path.join(root, name)):
-                yield Path(root, name)
-
-
-def _is_image(path: str) -> bool:
-    """By its content. One that is only named like an image counts too, so that its fault gets reported."""
-    suffix = os.path.splitext(path)[1].lower()
-    if not os.path.isfile(path):
-        return suffix in _IMAGE_SUFFIXES and not os.path.exists(path)  # a broken link, but not a pipe
-    if suffix in _IMAGE_SUFFIXES | _RAW_SUFFIXES:
-        return suffix in _IMAGE_SUFFIXES
-    try:
-        with open(path, "rb") as file:
-            return format_of(file.read(HEAD_SIZE)) not in (None, "RLB")
-    except OSError:
-        return False
+        yield from (Path(root, name) for name in sorted(names) if not name.startswith("."))

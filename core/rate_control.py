@@ -44,9 +44,11 @@ def search_psnr(
 
     def surplus(data: bytes) -> float:
         y = decode(data)
-        decibels = psnr(x, y)
-        if not whole_levels:  # floats must meet the target both as they are and rounded
-            decibels = min(decibels, decibels_below(1, float((x - y).square_().mean())))
+        if whole_levels:
+            decibels = psnr(x, y)
+        else:  # floats count as they are, and against an 8-bit picture also as `psnr` rounds them
+            unrounded = decibels_below(1, float((x - y).square_().mean()))
+            decibels = min(unrounded, psnr(x, y)) if holds(8, y) else unrounded
         return min(decibels - target, 99)
 
     data, margin = _search(compress, surplus, _PSNR_WINDOW, 0.17, qualities)

@@ -2,8 +2,8 @@
 
 import re
 
-HEAD_SIZE = 64
-"""So many bytes always tell."""
+LIBRARY_OF = {"HEIC": "pillow_heif", "JXL": "imagecodecs"}
+"""The formats that need the extra `formats`, and the module that reads each."""
 
 _SIGNATURES = {
     "RLB": rb"RLB",
@@ -13,6 +13,9 @@ _SIGNATURES = {
     "JP2": rb"....jP  \r\n\x87\n",
     "WEBP": rb"RIFF....WEBP",
     "AVIF": rb"....ftyp(....){0,12}avi[fs]",
+    "HEIC": rb"....ftyp(....){0,12}he(i[cxms]|v[cx])",
+    "JXL": rb"\xff\x0a|....JXL \r\n\x87\n",
+    "NPY": rb"\x93NUMPY",
     "TIFF": rb"II[*+]\0|MM\0[*+]",
     "GIF": rb"GIF8[79]a",
     "BMP": rb"BM....\0\0\0\0",

@@ -19,6 +19,7 @@ from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import NO_WEIGHTS, RlbCodec
 from ratelab.errors import RatelabError, check_choice
 from ratelab.gradients import straight_through
+from ratelab.uncompiled import uncompiled
 
 Coding = Literal["threshold", "largest", "matrix", "zonal"]
 
@@ -71,10 +72,11 @@ class Block(RlbCodec):
             _check_matrix(matrix, size)
         self.transform, self.size, self.coding, self.keep, self.matrix = transform, size, coding, keep, matrix
 
+    @uncompiled
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """The rate is an estimate, without the file's header."""
         images, rates = [], []
-        for image, one_quality in zip(x, batch_quality(x, quality), strict=True):
+        for image, one_quality in zip(x, batch_quality(x, quality, self), strict=True):
             coded, values, bits = self._quantize(image, one_quality)
             images.append(_synthesize(coded, values, image.shape))
             if coded.rotations is not None:
@@ -85,7 +87,7 @@ class Block(RlbCodec):
         return CodecOutput((x_hat if self.training else x_hat.clamp(0, 1)).to(x.dtype), torch.stack(rates))
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
-        return payload_format.write(self._quantize(x, torch.tensor(quality))[0])
+        return payload_format.write(self._quantize(x, torch.tensor(quality, dtype=torch.float32))[0])
 
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         coded = payload_format.read(payload, shape)
@@ -133,9 +135,7 @@ def _less_left_dc(blocks: Tensor) -> Tensor:
 
 
 def _check_matrix(matrix: Tensor, size: int) -> None:
-    if matrix.shape != (size, size) or not payload_format.is_valid_matrix(
-        matrix.detach().float().cpu().numpy()
-    ):
+    if matrix.shape != (size, size) or not payload_format.is_valid_matrix(matrix.detach().float()):
         raise RatelabError(f"block matrix must hold {size}×{size} relative steps, each from 0.1 to 10^6")
 
 

@@ -67,7 +67,7 @@ def read(payload: bytes, shape: tuple[int, int, int]) -> Quantized:
         raise RatelabError("damaged block file: its transform, size or quantizer is unknown")
     channels, rows, columns = shape[0], -(-shape[1] // size), -(-shape[2] // size)
     check_limit("pixels", rows * columns * size**2)
-    coded = Quantized(get_args(Transform)[number], torch.empty(0), torch.tensor(step))
+    coded = Quantized(get_args(Transform)[number], torch.empty(0), torch.tensor(step, dtype=torch.float32))
     rest = payload[_FIXED.size :]
 
     def section() -> bytes:
@@ -103,7 +103,7 @@ def read(payload: bytes, shape: tuple[int, int, int]) -> Quantized:
     return coded
 
 
-def is_valid_matrix(weights: np.ndarray) -> bool:
+def is_valid_matrix(weights: np.ndarray | Tensor) -> bool:
     """The lower bound keeps every index within the entropy coder's range."""
     return bool(((weights >= 0.1) & (weights <= 1e6)).all())
 

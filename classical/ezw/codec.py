@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import get_args
 
 import torch
@@ -25,6 +26,7 @@ from ratelab.classical.transforms.lifting import (
 from ratelab.codec import DEFAULT_QUALITY, SWEEP_BY_RATE, CodecOutput, Quality, batch_quality
 from ratelab.errors import RatelabError, check_choice
 from ratelab.pixels import ImageLike, as_image
+from ratelab.uncompiled import uncompiled
 
 _STEPS = (95, 6.3)  # the last threshold at qualities 10 and 90, in 8-bit levels
 _FINEST_STEP = 0.125  # where a stream with bytes to spare ends: rounding to 8 bits then hides the error
@@ -57,9 +59,10 @@ class Ezw(container.RlbCodec):
         check_count("ezw levels", levels, 0, MAX_LEVELS)
         self.wavelet, self.levels, self.partial = wavelet, levels, partial
 
+    @uncompiled
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """The passes amount to a dead-zone quantizer. The rate is an estimate, without the file's header."""
-        step = geometric_scale(batch_quality(x, quality), *_STEPS).reshape(-1, 1, 1, 1)
+        step = geometric_scale(batch_quality(x, quality, self), *_STEPS).reshape(-1, 1, 1, 1)
         wavelet, levels = self._settings(x)
         bands = _analyze(x, wavelet, levels, step)
         bits = [estimate_bits(b, b.trunc(), per_nonzero=_BITS_PER_NONZERO).sum((1, 2, 3)) for b in bands]
@@ -74,6 +77,7 @@ class Ezw(container.RlbCodec):
         image = as_image(x)
         return self.encode(image, bpp=8 * size / image[0].numel())
 
+    @uncompiled
     def decode(self, data: bytes, *, partial: bool | None = None) -> Tensor:
         """With `partial`, the first n bytes of a file give the picture that a file made for n bytes would."""
         shape, header, stream = self._open(data, partial)
@@ -89,7 +93,9 @@ class Ezw(container.RlbCodec):
         return [one._replace(size=one.size + len(data) - len(stream)) for one in found]
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
-        return self._payload(x, float(geometric_scale(torch.tensor(quality), *_STEPS)), None)
+        return self._payload(
+            x, float(geometric_scale(torch.tensor(quality, dtype=torch.float32), *_STEPS)), None
+        )
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
         pixels = x[0].numel()
@@ -110,6 +116,11 @@ class Ezw(container.RlbCodec):
 
     def _payload(self, x: Tensor, step: float, budget: int | None) -> bytes:
         wavelet, levels = self._settings(x)
+        if isinstance(wavelet, Wavelet):  # learned taps as the file holds them, whatever their dtype
+            steps = [
+                replace(s, taps=s.taps.float()) if isinstance(s.taps, Tensor) else s for s in wavelet.steps
+            ]
+            wavelet = replace(wavelet, steps=steps)
         plane_count, stream = Zerotrees(x.shape, levels).encode(_analyze(x, wavelet, levels, step), budget)
         return write_header(EzwHeader(wavelet, levels, plane_count, step)) + stream
 

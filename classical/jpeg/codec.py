@@ -1,5 +1,6 @@
 """The `jpeg` codec."""
 
+import math
 from dataclasses import replace
 from typing import Literal, get_args
 
@@ -30,13 +31,19 @@ from ratelab.codec import (
 )
 from ratelab.errors import RatelabError, check_choice
 from ratelab.gradients import straight_through
+from ratelab.imaging.losses import FROM_CMYK, report_loss
 from ratelab.pixels import upright
+from ratelab.plain_tensors import on_plain_tensors
+from ratelab.uncompiled import uncompiled
 
 Subsampling = Literal["auto", "444", "422", "420"]
 
 
+@uncompiled
 def decode_file(data: bytes) -> Tensor:
     content = read_file(data)
+    if len(content.frame.sampling) == 4:
+        report_loss(FROM_CMYK, warn_alone=False)
     return upright(reconstruct(content), exif_orientation(content.frame.metadata))
 
 
@@ -54,6 +61,10 @@ class Jpeg(Codec):
     - `tables`: luma and chroma steps, (2, 8, 8), or (8, 8) for both. They hold at quality 50, and other
       qualities scale them as libjpeg does. An `nn.Parameter` is learned with the module.
     - `rounding`: how `forward` rounds in training mode, and the gradient of rounding in either mode.
+
+    >>> codec = Jpeg(progressive=True)
+    >>> codec.file_facts(codec.encode(torch.rand(3, 16, 16), quality=90))["process"]
+    'progressive'
     """
 
     name, extension = "jpeg", ".jpg"
@@ -89,12 +100,13 @@ class Jpeg(Codec):
         else:
             self.register_buffer("tables", tables)
 
+    @uncompiled
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """`bpp` is the size of a real file, with the gradient of a smooth model of it.
 
         In evaluation mode, and always with `effort=best`, `x_hat` is that file's picture exactly.
         """
-        qualities = batch_quality(x, quality)
+        qualities = batch_quality(x, quality, self)
         with torch.autocast("cpu", enabled=False), torch.autocast(x.device.type, enabled=False):
             images = x.to(qualities.dtype)  # half precision cannot hold a coefficient to within a step
             if self.training and self.effort != "best":
@@ -128,23 +140,37 @@ class Jpeg(Codec):
         tables = scale_tables(self.tables.to(x), qualities)
         scaled = layer.analyze(x, frame, tables)
         x_hat = layer.synthesize([relaxed_round(blocks, self.rounding) for blocks in scaled], frame, tables)
-        rounded = [
-            zigzag(b.detach().round().nan_to_num_().clamp_(-MAX_LEVEL, MAX_LEVEL).short()) for b in scaled
-        ]
-        files = [Quantized.zeros(frame, _file_tables(pair, x.shape[1])) for pair in tables]
-        for component, batch in enumerate(rounded):
-            for file, levels in zip(files, batch.cpu().numpy(), strict=True):
-                file.plane(component)[:] = levels
-        bpp = straight_through(layer.smooth_bits(scaled) / x[0, 0].numel(), self._bpp(x, files))
-        return CodecOutput(x_hat, bpp)
+
+        def measure(tables: Tensor, *scaled: Tensor) -> tuple[Tensor]:
+            files = [Quantized.zeros(frame, _file_tables(pair, x.shape[1])) for pair in tables.cpu()]
+            for component, blocks in enumerate(scaled):
+                batch = zigzag(blocks.round().nan_to_num_().clamp_(-MAX_LEVEL, MAX_LEVEL).short())
+                for file, levels in zip(files, batch.cpu().numpy(), strict=True):
+                    file.plane(component)[:] = levels
+            return (self._bpp(files, like=tables),)
+
+        (bpp,) = on_plain_tensors(measure, tables, *scaled)
+        return CodecOutput(x_hat, straight_through(layer.smooth_bits(scaled) / x[0, 0].numel(), bpp))
 
     def _exact(self, x: Tensor, qualities: Tensor) -> CodecOutput:
         """The values of the real encoder and decoder, with the gradients of the layer."""
-        images = x.detach().float().nan_to_num().clamp_(0, 1).cpu()
-        files = [self._quantize(image, q) for image, q in zip(images, qualities.tolist(), strict=True)]
-        frame = files[0].frame
-        steps = unzigzag(torch.from_numpy(np.stack([file.tables[[0, -1]] for file in files]))).to(x)
-        if self._fits_tables():
+        frames, fitted = [], False
+
+        def measure(x: Tensor, qualities: Tensor) -> tuple[Tensor, ...]:
+            nonlocal fitted
+            images, fitted = x.float().nan_to_num().clamp_(0, 1).cpu(), self._fits_tables()
+            files = [self._quantize(image, q) for image, q in zip(images, qualities.tolist(), strict=True)]
+            frames.append(files[0].frame)
+            steps = unzigzag(torch.from_numpy(np.stack([file.tables[[0, -1]] for file in files]))).to(x)
+            planes = (np.stack([file.plane(c) for file in files]) for c in files[0].frame.components)
+            x_hat = torch.stack([reconstruct(file) for file in files]).to(x)
+            return x_hat, self._bpp(files, like=x), steps, *map(torch.from_numpy, planes)
+
+        x_hat, bpp, steps, *real_levels = on_plain_tensors(measure, x, qualities, owner=self)
+        frame = frames[0]
+        if any(other.sampling != frame.sampling for other in frames):
+            raise RatelabError("under vmap, jpeg needs one subsampling for all images; set that option")
+        if fitted:
             nominal = nominal_step(qualities)[:, None, None, None]
             tables = steps * (nominal / nominal.detach())
         else:
@@ -152,18 +178,18 @@ class Jpeg(Codec):
 
         def estimate() -> CodecOutput:
             scaled, levels = layer.analyze(x, frame, tables), []
-            for component, blocks in enumerate(scaled):
-                real = unzigzag(torch.from_numpy(np.stack([file.plane(component) for file in files]))).to(x)
+            for blocks, real in zip(scaled, real_levels, strict=True):
                 smooth = relaxed_round(blocks, "soft") if self.rounding == "soft" else blocks
-                levels.append(straight_through(smooth, real))
+                levels.append(straight_through(smooth, unzigzag(real).to(x)))
             bpp = layer.smooth_bits(scaled) / x[0, 0].numel()
             return CodecOutput(layer.synthesize(levels, frame, tables), bpp)
 
-        x_hat = torch.stack([reconstruct(file) for file in files]).to(x)
-        return CodecOutput(x_hat, self._bpp(x, files)).with_gradients(estimate, of=(x, tables))
+        return CodecOutput(x_hat, bpp).with_gradients(estimate, of=(x, tables))
 
-    def _bpp(self, x: Tensor, files: list[Quantized]) -> Tensor:
-        return x.new_tensor([8 * len(self._write(file)) for file in files]) / x[0, 0].numel()
+    def _bpp(self, files: list[Quantized], like: Tensor) -> Tensor:
+        return like.new_tensor([8 * len(self._write(file)) for file in files]) / math.prod(
+            files[0].frame.size
+        )
 
     def _quantize(self, x: Tensor, quality: float) -> Quantized:
         # In single precision, so that `forward` and `encode` take a quality to the same tables.

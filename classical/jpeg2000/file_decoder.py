@@ -5,12 +5,18 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.arguments import check_count
+from ratelab.classical.jpeg2000.colour_spaces import colour_count, colour_space, to_grey_or_rgb
 from ratelab.classical.jpeg2000.syntax import jp2
 from ratelab.classical.jpeg2000.syntax.marker_reader import read_codestream
 from ratelab.classical.jpeg2000.syntax.parameters import MAX_LEVELS, PROGRESSIONS, Area, Component
 from ratelab.classical.jpeg2000.tile_decoder import Decoder
-from ratelab.classical.transforms import color
-from ratelab.errors import RatelabError, warn
+from ratelab.errors import RatelabError
+from ratelab.imaging.arrays import straight_alpha
+from ratelab.imaging.boxes import jp2_header_boxes
+from ratelab.imaging.losses import FIRST_FRAME, report_loss
+from ratelab.pixels import holds, rounded_to, sample_depth
+
+_FLOAT32_BITS = 24
 
 
 def decode_components(
@@ -20,6 +26,11 @@ def decode_components(
 
     A JP2 file's palette and channel order are applied; its colour space is not. `reduce` halves the size that
     many times, `layers` reads only the first quality layers, and `partial` accepts a file that is cut short.
+
+    >>> import ratelab
+    >>> data = ratelab.get_codec("jpeg2000").encode(torch.tensor([[0, 1, 1023]]) / 1023, lossless=True)
+    >>> decode_components(data)[0].tolist()
+    [[0, 1, 1023]]
     """
     decoder, description = _open(data, reduce, layers, partial)
     _, planes = decoder.decode()
@@ -31,13 +42,16 @@ def decode_picture(data: bytes, reduce: int, layers: int | None, partial: bool) 
     decoder, description = _open(data, reduce, layers, partial)
     flat, planes = decoder.decode()
     channels = jp2.channels(planes, decoder.components, description)
-    colours = _colour_count([kind for _, _, kind in channels], description.colour_space)
+    space = colour_space(description, [c for _, c, kind in channels if kind in (None, jp2.COLOUR)])
+    colours = colour_count(space)
     alphas = [c for c in channels[colours:] if c[2] in (jp2.OPACITY, jp2.PREMULTIPLIED_OPACITY)]
     if len(channels) == colours + 1 and channels[-1][2] is None:
         alphas = channels[-1:]
     shown = channels[:colours] + alphas[:1]
     if len(shown) < len(channels):
-        warn(f"the picture shows {len(shown)} of {len(channels)} components; decode_components gives all")
+        report_loss(f"cut to {len(shown)} of {len(channels)} components (decode_components gives all)")
+    if bytes(data[:12]) == jp2.SIGNATURE and [kind for kind, _ in jp2_header_boxes(data)].count(b"jp2c") > 1:
+        report_loss(FIRST_FRAME)
 
     formats = [component for _, component, _ in shown]
     image = decoder.stream.size.image
@@ -59,15 +73,15 @@ def decode_picture(data: bytes, reduce: int, layers: int | None, partial: bool) 
             channel += 1 << (component.depth - 1)
         channel /= (1 << component.depth) - 1
 
-    if colours == 4:
-        x = torch.cat([(1 - x[:3]) * (1 - x[3]), x[4:]])
-    elif colours == 3 and description.colour_space == jp2.SYCC:
-        peak = (1 << formats[0].depth) - 1
-        x[1:3] -= (peak + 1) / 2 / peak
-        x[:3] = color.ycbcr_to_rgb(x[:3]).mul_(peak).round_().clamp_(0, peak).div_(peak)
-    if alphas and alphas[0][2] == jp2.PREMULTIPLIED_OPACITY:
-        x[:-1] = (x[:-1] / x[-1].clamp(min=1e-9)).clamp_(max=1)
-    return x
+    coloured = x[:colours]
+    if (converted := to_grey_or_rgb(coloured, formats[:colours], space)) is not coloured:
+        x = torch.cat([converted, x[colours:]])
+    depths = {component.depth for component in formats}
+    if max(depths) > _FLOAT32_BITS:
+        report_loss(f"reduced to {_FLOAT32_BITS} bits (decode_components gives all)")
+    elif len(depths) > 1 and max(depths) <= 16 and not holds(sample_depth(x), x):
+        x = rounded_to(x, 16)  # one depth that tells all their levels apart
+    return straight_alpha(x) if alphas and alphas[0][2] == jp2.PREMULTIPLIED_OPACITY else x
 
 
 def codestream_facts(data: bytes) -> dict[str, object]:
@@ -95,13 +109,6 @@ def _open(data: bytes, reduce: int, layers: int | None, partial: bool) -> tuple[
         layers = int(min(layers, 65535))
     codestream, description = jp2.unwrap(bytes(data))
     return Decoder(read_codestream(codestream, partial), int(reduce), layers, partial), description
-
-
-def _colour_count(kinds: list[int | None], colour_space: int | None) -> int:
-    available = sum(kind in (None, jp2.COLOUR) for kind in kinds)
-    if colour_space == jp2.CMYK and available >= 4:
-        return 4
-    return 3 if available >= 3 and colour_space != jp2.GREY else 1
 
 
 def _enlarged(

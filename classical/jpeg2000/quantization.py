@@ -113,15 +113,15 @@ def around(x: Tensor) -> Tensor:
 def relaxed_quantize(sizes: Tensor, rounding: Rounding) -> tuple[Tensor, Tensor]:
     """From the sizes of coefficients in steps: their decoded sizes, and their indices (without gradient)."""
     zone, fixed = DeadZone(), sizes.detach()
-    calm = (1 - around(fixed.square().clamp_(max=zone.cap)) / zone.saturation).clamp_(min=0)
+    calm = (1 - around(fixed.square().clamp_max_(zone.cap)) / zone.saturation).clamp_min_(0)
     threshold = zone.crowded + (zone.alone - zone.crowded) * calm.square_()
     kept = fixed >= threshold
-    indices = (fixed - zone.bias).floor_().clamp_(min=1) * kept
+    indices = (fixed - zone.bias).floor_().clamp_min_(1) * kept
     levels = (indices + 0.5) * kept
     if rounding == "noise":
         # Noise of the real error's power: a step wide where a coefficient is kept, else its own size.
         noise = relaxed_round(torch.zeros_like(fixed), rounding)
         return sizes + noise * torch.where(kept, 1.0, 12**0.5 * sizes), indices
     # Each cell is stretched to unit width, where the rounding gives zero and only its gradient matters.
-    width = torch.where(kept, 2 * (fixed - levels).abs().clamp_(min=0.5), 2 * threshold) * 1.001
+    width = torch.where(kept, 2 * (fixed - levels).abs().clamp_min_(0.5), 2 * threshold) * 1.001
     return levels + width * relaxed_round((sizes - levels) / width, rounding), indices

@@ -196,7 +196,7 @@ def synthesis_gains(wavelet: WaveletLike = "9/7", *, levels: int = 1, integer: b
     norms = [[1.0, 1.0]]
     for level in range(levels):
         if level < 10:
-            norms.append(responses.norm(dim=1).tolist())
+            norms.append([float(norm) for norm in responses.norm(dim=1)])
             responses = idwt([responses, torch.zeros_like(responses)], chosen).detach()
         else:  # the responses have converged in shape, so each level scales them as the last one did
             norms.append([last * last / before for before, last in zip(*norms[-2:], strict=True)])

@@ -1,11 +1,11 @@
 """ICC profiles. They travel beside the samples, and are never applied to them."""
 
-import struct
-from collections.abc import Iterator
-
 from ratelab.errors import RatelabError
 from ratelab.files import PathLike, read_bytes
+from ratelab.imaging.boxes import jp2_header_boxes
+from ratelab.imaging.extra_formats import heic_profile
 from ratelab.imaging.pillow_files import opened
+from ratelab.imaging.tiff import tiff_profile
 from ratelab.rlb import unpack
 from ratelab.signatures import format_of
 
@@ -16,18 +16,22 @@ _SPACE = slice(16, 20)  # ICC.1 7.2.6
 
 
 def read_profile(source: PathLike | bytes) -> bytes | None:
-    """The ICC profile in a file, or in a file's bytes. None if it has none."""
+    """The ICC profile in a file, or in a file's bytes. None if it has none.
+
+    >>> import ratelab, torch
+    >>> read_profile(ratelab.get_codec("jpeg").encode(torch.rand(3, 8, 8), profile=b"a profile's bytes"))
+    b"a profile's bytes"
+    """
     data = bytes(source) if isinstance(source, bytes | bytearray | memoryview) else read_bytes(source)
     kind = format_of(data)
     if kind == "RLB":
         return unpack(data, partial=True)[0].profile
-    if kind in ("J2K", "PNM"):
+    if kind in ("J2K", "PNM", "NPY", "JXL"):
         return None
     if kind in ("JPEG", "JP2"):  # Pillow opens only some of the files that our decoders read
         return (_jpeg_profile if kind == "JPEG" else _jp2_profile)(data) or None
     try:
-        with opened(data) as image:
-            profile = image.info.get("icc_profile")
+        profile = {"HEIC": heic_profile, "TIFF": tiff_profile}.get(kind or "", _pillow_profile)(data)
     except RatelabError:
         if kind is None:
             raise
@@ -49,6 +53,11 @@ def profile_to_keep(profile: bytes | None, channels: int, holds_one: bool) -> tu
     return profile, []
 
 
+def _pillow_profile(data: bytes) -> object:
+    with opened(data) as image:
+        return image.info.get("icc_profile")
+
+
 def _jpeg_profile(data: bytes) -> bytes:
     parts, position = [], 2
     while len(head := data[position : position + 4]) == 4 and head[0] == 255 and head[1] != _START_OF_SCAN:
@@ -61,23 +70,5 @@ def _jpeg_profile(data: bytes) -> bytes:
 
 def _jp2_profile(data: bytes) -> bytes:
     """From the first colour specification box (T.800 I.5.3.3)."""
-    try:
-        headers = (body for kind, body in jp2_boxes(memoryview(data)) if kind == b"jp2h")
-        colours = (body for header in headers for kind, body in jp2_boxes(header) if kind == b"colr")
-        first = bytes(next(colours, b""))
-    except (RatelabError, struct.error):
-        return b""
+    first = next((body for kind, body in jp2_header_boxes(data) if kind == b"colr"), b"")
     return first[3:] if first[:1] in (b"\2", b"\3") else b""
-
-
-def jp2_boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    """Each box's type and content (T.800 I.4)."""
-    while len(data):
-        (length, kind), start = struct.unpack_from(">I4s", data), 8
-        if length == 1:
-            (length,), start = struct.unpack_from(">Q", data, 8), 16
-        length = length or len(data)
-        if length < start:
-            raise RatelabError("damaged JPEG 2000 file: a box has an impossible length")
-        yield kind, data[start:length]
-        data = data[length:]

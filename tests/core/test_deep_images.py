@@ -75,8 +75,8 @@ def test_a_deep_tiff_reads_whole_however_it_is_laid_out(channels):
         np.testing.assert_array_equal(levels(read_picture(buffer.getvalue()).samples), np.rot90(samples, -1))
 
 
-@pytest.mark.parametrize("channels", [1, 3])
-def test_a_deep_tiff_with_lzw_reads_whole(channels):
+@pytest.mark.parametrize(("channels", "dtype"), [(1, "<u2"), (3, "<u2"), (1, "<i2")])
+def test_a_deep_tiff_with_lzw_reads_whole_without_the_extra(channels, dtype, monkeypatch):
     """Pillow compresses the bytes as an 8-bit image, and the tags then say what they really are."""
     samples, packed, file = SAMPLES[..., :channels], io.BytesIO(), io.BytesIO()
     Image.fromarray(samples.astype("<u2").reshape(9, -1).view(np.uint8)).save(
@@ -86,12 +86,18 @@ def test_a_deep_tiff_with_lzw_reads_whole(channels):
     strip = packed.getvalue()[tags[273][0] :][: tags[279][0]]
     shape, photometric = samples.squeeze().shape, "rgb" if channels == 3 else None
     tifffile.imwrite(
-        file, iter([strip]), shape=shape, dtype="<u2", compression="zlib", photometric=photometric
+        file, iter([strip]), shape=shape, dtype=dtype, compression="zlib", photometric=photometric
     )
     file.seek(0)
     with tifffile.TiffFile(file) as tiff:
         tiff.pages.first.tags["Compression"].overwrite(5)
-    np.testing.assert_array_equal(levels(read_picture(file.getvalue()).samples), samples)
+
+    def needs_the_extra(*_, **__):
+        raise ValueError("<COMPRESSION.LZW: 5> requires the 'imagecodecs' package")
+
+    monkeypatch.setattr(tifffile.TiffPage, "asarray", needs_the_extra)
+    expected = samples if dtype == "<u2" else samples.view("i2").astype(int) + 32768
+    np.testing.assert_array_equal(levels(read_picture(file.getvalue()).samples), expected)
 
 
 @pytest.mark.parametrize("peak", [1023, 65535])
@@ -106,14 +112,14 @@ def test_a_deep_pnm_is_scaled_by_its_peak(kind, peak):
 
 
 @pytest.mark.parametrize("spec", ["jpeg2000:depth=", "jpeg2000:container=jp2,depth=", "jpeg-lossless:bits="])
-@pytest.mark.parametrize("bits", [12, 16])
+@pytest.mark.parametrize("bits", [10, 12, 14, 16])
 @pytest.mark.parametrize("suffix", [".png", ".tif", ".ppm"])
 def test_depth_survives_reading_and_decoding(run_cli, tmp_path, spec, bits, suffix):
     samples, peak = SAMPLES[..., :3] >> 16 - bits, 2**bits - 1
     (tmp_path / "coded").write_bytes(ratelab.get_codec(f"{spec}{bits}").encode(samples / peak, lossless=True))
     assert run_cli("decode", tmp_path / "coded", tmp_path / f"back{suffix}") == (0, "", "")
     for name in ("coded", f"back{suffix}"):
-        np.testing.assert_array_equal(levels(read_image(tmp_path / name), peak), samples)
+        assert torch.equal(read_image(tmp_path / name), torch.tensor(samples).permute(2, 0, 1) / peak)
 
 
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -91,7 +92,8 @@ def test_folders_give_their_images_once_and_nothing_else(tmp_path):
     (tmp_path / "b/BMW.txt").write_text("BMW, P1 and other notes")
     os.mkfifo(tmp_path / "b/pipe.png")
     (tmp_path / "b/loop").symlink_to(tmp_path)
-    found = files.find_images([tmp_path, tmp_path / "a/x.PNG"])
+    with pytest.warns(RatelabWarning, match="1 camera raw"):
+        found = files.find_images([tmp_path, tmp_path / "a/x.PNG"])
     assert [str(path.relative_to(tmp_path)) for path in found] == ["a/x.PNG", "b/scan", "b/x.png", "b/é.jpg"]
     (tmp_path / "empty").mkdir()
     with pytest.raises(RatelabError, match="no images in"):
@@ -150,3 +152,19 @@ def test_psnr_counts_every_bit():
     x = levels(3, 65535).clamp(max=65534 / 65535)
     assert psnr(x, x + 1 / 65535) == pytest.approx(20 * np.log10(65535))
     assert psnr(x, 1 - x) == pytest.approx(-10 * float((2 * x - 1).square().mean().log10()), abs=1e-4)
+
+
+def test_images_that_a_folder_passes_over_are_counted_in_one_note(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    for name in ("a.CR3", "b/c.nef", "b/d.exr", "e.heic", "brain.nii.gz", "notes.txt", ".hidden.exr"):
+        files.write_bytes(tmp_path / name, b"")
+    files.write_bytes(tmp_path / "IM0001", bytes(128) + b"DICM")
+    np.save(tmp_path / "labels.npy", np.arange(9))
+    with pytest.raises(RatelabError, match=r"no images in .*passed over 7 images"):
+        files.find_images([tmp_path])
+    np.save(tmp_path / "b/slice.npy", np.zeros((4, 5), np.uint16))
+    with pytest.warns(
+        RatelabWarning, match=r"passed over 7 images.*2 camera raw.*ratelab\[formats\]"
+    ) as caught:
+        assert files.find_images([tmp_path, tmp_path / "b"]) == [tmp_path / "b/slice.npy"]
+    assert len(caught) == 1

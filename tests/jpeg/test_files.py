@@ -32,7 +32,7 @@ def pillow_encode(x, **options):
 def test_pillow_decodes_our_files_as_we_do(photo, spec):
     for x in (photo, photo[:1, :9, :20], photo[:, :1, :1], photo[:, :17, :3], photo[:, :2, :37]):
         for quality in (1, 60, 100):
-            data = get_codec(spec).encode(x, quality=quality)
+            data = get_codec(spec).encode(x, quality=None if "lossless" in spec else quality)
             y = decode(data)
             assert y.shape == x.shape and psnr(y, pillow_decode(data)) >= 48
         assert psnr(x, y) > 30
@@ -130,3 +130,16 @@ def test_bad_input_is_named(photo):
     coefficients.levels[0][0, 0, 1, 1] = 5000
     with pytest.raises(RatelabError, match=r"levels\[0\]"):
         write_coefficients(coefficients)
+
+
+@pytest.mark.parametrize(
+    "spec", ["jpeg", "jpeg:progressive=true", "jpeg:restart_interval=2", "jpeg-lossless"]
+)
+def test_whole_scans_decode_whatever_follows_them(photo, spec):
+    codec = get_codec(spec)
+    data, noise = codec.encode(photo[:, :24, :40]), np.random.default_rng(1).bytes(4000)
+    markers = [bytes([255, code]) + noise[code:] for code in (0xC0, 0xC4, 0xC9, 0xD0, 0xDA, 0xE1, 0xF7)]
+    for trailer in (b"", b"\xff", bytes(99), noise, data, b"\xff\xe1\x00\x00", *markers):
+        for file in (data[:-2] + trailer, data + trailer):
+            assert torch.equal(decode(file), decode(data))
+            assert get_codec("jpeg").file_facts(file)["size"] == "40×24"

@@ -2,7 +2,8 @@
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,7 @@ _PROCESSES = {
         marker: name for marker, name in _REFUSED.items() if marker not in (0xCC, 0xDF)
     },  # these hold no frame
 }
+_BETWEEN_SCANS = {*markers.METADATA_MARKERS, markers.DHT, markers.DQT, markers.DRI, markers.DNL, markers.EOI}
 _NOT_CODED = -1
 
 
@@ -46,7 +48,7 @@ def read_file(data: bytes) -> Quantized | Samples:
 
 def frame_facts(data: bytes) -> dict[str, object]:
     """What the headers say, without decoding a scan."""
-    segments = [(marker, body) for marker, body, _ in _segments(data)]
+    segments = list(_orderly(_segments(data), {*_BETWEEN_SCANS, *_PROCESSES, *_REFUSED, markers.SOS}))
     marker, body = next((s for s in segments if s[0] in _PROCESSES and len(s[1]) >= 9), (0, b""))
     if not body:
         raise damaged("it has no frame header")
@@ -78,6 +80,22 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes, bytes]]:
         yield marker, data[start + 2 : end], data[end : found.start() if found else None]
 
 
+def _orderly(segments: Iterator[tuple[int, bytes, bytes]], allowed: Container[int]) -> Iterator[Segment]:
+    """The segments up to the first that is cut short or not `allowed`, which is where a trailer starts."""
+    with suppress(RatelabError):
+        for marker, body, _ in segments:
+            if marker not in allowed:
+                return
+            yield marker, body
+
+
+def _late_metadata(segments: Iterator[tuple[int, bytes, bytes]]) -> list[Segment]:
+    """What stands between the last scan and EOI. Without EOI, it is a trailer that only looks like it."""
+    rest = list(_orderly(segments, _BETWEEN_SCANS))
+    ended = bool(rest) and rest[-1][0] == markers.EOI
+    return [segment for segment in rest if ended and segment[0] in markers.METADATA_MARKERS]
+
+
 class _Reader:
     def __init__(self, data: bytes) -> None:
         self.data = data
@@ -88,14 +106,17 @@ class _Reader:
         self.content: Quantized | Samples | None = None
 
     def read(self) -> Quantized | Samples:
-        marker = None
-        for marker, body, coded in _segments(self.data):
+        marker, segments = None, _segments(self.data)
+        for marker, body, coded in segments:
             if marker in _REFUSED:
                 raise RatelabError(f"this JPEG file uses {_REFUSED[marker]}, which is not supported")
             if markers.SOF_BASELINE <= marker <= markers.SOF_LOSSLESS:
                 self._start_frame(marker, body)
             elif marker == markers.SOS:
                 self._read_scan(body, coded)
+                if not self.shifts.any():  # the picture is whole, so nothing that follows can spoil it
+                    self.metadata += _late_metadata(segments)
+                    break
             elif marker == markers.DHT:
                 self._read_huffman_tables(body)
             elif marker == markers.DQT:

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ratelab.classical.jpeg2000.syntax.parameters import Component, Size, damaged
-from ratelab.imaging.profiles import jp2_boxes
+from ratelab.imaging.boxes import iso_boxes
 from ratelab.limits import check_limit
 
 SIGNATURE = b"\x00\x00\x00\x0cjP  \r\n\x87\n"
-CMYK, SRGB, GREY, SYCC = 12, 16, 17, 18  # enumerated colour spaces
+# Enumerated colour spaces (T.801 table M.25).
+BLACK_IS_ONE, YCBCR_1, YCBCR_2, YCBCR_3, PHOTO_YCC, CMY, CMYK, YCCK = 0, 1, 3, 4, 9, 11, 12, 13
+WHITE_IS_ONE, SRGB, GREY, SYCC, YPBPR_1125, YPBPR_1250, E_SYCC = 15, 16, 17, 18, 22, 23, 24
 COLOUR, OPACITY, PREMULTIPLIED_OPACITY = range(3)  # types of channel
 
 
@@ -18,7 +20,7 @@ COLOUR, OPACITY, PREMULTIPLIED_OPACITY = range(3)  # types of channel
 class Description:
     """What the header boxes say. A bare codestream has the defaults."""
 
-    colour_space: int | None = None
+    colour_spaces: list[int | None] = field(default_factory=list)  # None for a method that we do not know
     has_profile: bool = False
     palette: list[tuple[Component, np.ndarray]] = field(default_factory=list)
     mapping: list[tuple[int, ...]] = field(default_factory=list)  # component, uses the palette, its column
@@ -50,11 +52,11 @@ def unwrap(data: bytes) -> tuple[bytes, Description]:
     if not data.startswith(SIGNATURE):
         return data, description
     try:
-        for kind, body in jp2_boxes(memoryview(data)):
+        for kind, body in iso_boxes(memoryview(data)):
             if kind == b"jp2c":
                 return bytes(body), description
             if kind == b"jp2h":
-                for inner_kind, inner_body in jp2_boxes(body):
+                for inner_kind, inner_body in iso_boxes(body):
                     _describe(description, inner_kind, bytes(inner_body))
     except struct.error:
         raise damaged("a box is cut short") from None
@@ -93,11 +95,12 @@ def _box(kind: bytes, body: bytes) -> bytes:
 
 
 def _describe(description: Description, kind: bytes, body: bytes) -> None:
-    if (
-        kind == b"colr" and description.colour_space is None and not description.has_profile
-    ):  # the first counts
+    if kind == b"colr":
         method, _, _, space = struct.unpack_from(">3BI", body)
-        description.colour_space, description.has_profile = space if method == 1 else None, method in (2, 3)
+        if method in (2, 3):
+            description.has_profile |= not any(description.colour_spaces)  # the first usable one counts
+        else:
+            description.colour_spaces.append(space if method == 1 else None)
     elif kind == b"pclr":
         description.palette = _palette(body)
     elif kind == b"cmap":
