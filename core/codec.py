@@ -248,6 +248,18 @@ class Codec(nn.Module):
         """What `ratelab info` tells of one of this codec's files, as names and printable values."""
         return {}
 
+    def bit_map(self, x: ImageLike, quality: float = DEFAULT_QUALITY) -> Tensor | None:
+        """Where the bits go: an estimate for each pixel, (H, W). None if the codec cannot tell."""
+        return None
+
+    def countable_passes(self, x: Tensor) -> tuple[Callable[[], object], Callable[[], object]]:
+        """The encoder's work on an image and then the decoder's, as calls that PyTorch's FLOP counter sees.
+
+        By default they are `encode` and `decode`. Override it if those compute outside PyTorch's operators.
+        """
+        files: list[bytes] = []
+        return lambda: files.append(self.encode(x)), lambda: self.decode(files[0])
+
     def library_version(self) -> str:
         """The version of the library or program behind the codec. Reports show it, and it keys the cache."""
         return ""
