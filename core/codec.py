@@ -248,7 +248,7 @@ class Codec(nn.Module):
         """What `ratelab info` tells of one of this codec's files, as names and printable values."""
         return {}
 
-    def bit_map(self, x: ImageLike, quality: float = DEFAULT_QUALITY) -> Tensor | None:
+    def bit_map(self, x: ImageLike, quality: float = DEFAULT_QUALITY) -> Tensor | Any:
         """Where the bits go: an estimate for each pixel, (H, W). None if the codec cannot tell."""
         return None
 
