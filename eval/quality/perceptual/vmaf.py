@@ -1,0 +1,94 @@
+"""VMAF 0.6.1 of a still image, as `ffmpeg -i decoded.png -i original.png -lavfi libvmaf -f null -` gives it.
+
+The detail-loss feature and the regression are vmaf-torch's. Its four VIF features follow libvmaf's floating-
+point code, and miss the default, fixed-point score by up to 0.2. Those here round where the default does.
+"""
+
+import functools
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ratelab.eval.extras import library
+from ratelab.gradients import straight_through
+
+_LUMA = (8414, 16519, 3208)  # FFmpeg's BT.601 weights for levels from 16 to 235, in 15 bits
+# libvmaf's Gaussian window at each scale, in 16 bits, from the centre outwards.
+_WINDOWS = (
+    (7784, 7455, 6547, 5274, 3896, 2640, 1640, 935, 489),
+    (14692, 12590, 7925, 3663, 1244),
+    (26386, 16004, 3571),
+    (43728, 10904),
+)
+_VISUAL_NOISE = 2.0  # a variance, in 8-bit levels
+_LARGEST_GAIN = 100.0
+
+
+def vmaf(x: Tensor, y: Tensor) -> Tensor:
+    """The scores (N, 1) of the RGB batch `y` against the original `x`."""
+    model, x, y = _model(x.device), _video_luma(x), _video_luma(y)
+    detail, fidelities = model.compute_adm_score(x, y), []
+    for scale, window in enumerate(_WINDOWS):
+        if scale:
+            x, y = _halved(x, window), _halved(y, window)
+        fidelities.append(_fidelity(x, y, window))
+    score = model.predict(detail, torch.zeros_like(detail), torch.stack(fidelities, 1))  # with no motion
+    return straight_through(score, score.clamp(0, 100))
+
+
+def _video_luma(x: Tensor) -> Tensor:
+    levels = straight_through(255 * x, (255 * x).round())
+    luma = (levels * x.new_tensor(_LUMA)[:, None, None]).sum(1, keepdim=True) / 2**15
+    return 16 + straight_through(luma, (luma + 65 / 128).floor())  # FFmpeg rounds to 14 bits, and then to 8
+
+
+def _fidelity(x: Tensor, y: Tensor, window: tuple[int, ...]) -> Tensor:
+    """The share of the original's information that is left (Sheikh and Bovik 2006), at one scale."""
+    mean_x, mean_y = (_filtered(_rounded(plane, window, 2), window, 3) for plane in (x, y))
+    variance_x, variance_y, covariance = (
+        _filtered(_filtered(product, window, 2), window, 3) - means
+        for product, means in ((x * x, mean_x * mean_x), (y * y, mean_y * mean_y), (x * y, mean_x * mean_y))
+    )
+    flat = variance_x < _VISUAL_NOISE
+    variance_x, variance_y = variance_x.clamp_min(_VISUAL_NOISE), variance_y.relu()
+    gain = covariance.relu() * (variance_y > 0) / variance_x
+    noise = (variance_y - gain * covariance).relu() + _VISUAL_NOISE
+    kept = torch.log2(1 + gain.clamp_max(_LARGEST_GAIN).square() * variance_x / noise)
+    kept = torch.where(flat, 1 - variance_y * (_VISUAL_NOISE / 255) ** 2, kept)
+    return kept.sum((1, 2, 3)) / torch.log2(1 + variance_x / _VISUAL_NOISE).sum((1, 2, 3))
+
+
+def _halved(x: Tensor, window: tuple[int, ...]) -> Tensor:
+    return _rounded(_rounded(x, window, 2)[:, :, :-1:2], window, 3)[..., :-1:2]
+
+
+def _rounded(x: Tensor, window: tuple[int, ...], axis: int) -> Tensor:
+    """`_filtered`, to 1/256 of a level. In a mean, that step moves the variance by up to 1."""
+    views = _shifted(x.detach() * 256, len(window), axis)
+    total = torch.zeros_like(x, dtype=torch.int64)
+    for offset, view in views.items():
+        total.add_(view.long(), alpha=window[abs(offset)])
+    exact = ((total + 2**15) >> 16).float() / 256
+    return straight_through(_filtered(x, window, axis), exact) if x.requires_grad else exact
+
+
+def _filtered(x: Tensor, window: tuple[int, ...], axis: int) -> Tensor:
+    total = torch.zeros_like(x)
+    for offset, view in _shifted(x, len(window), axis).items():
+        total = total.add(view, alpha=window[abs(offset)] / 2**16)
+    return total
+
+
+def _shifted(x: Tensor, count: int, axis: int) -> dict[int, Tensor]:
+    """`x` moved by each offset that is less than `count`, and mirrored at its edges."""
+    reach = count - 1
+    padded = F.pad(x, (0, 0, reach, reach) if axis == 2 else (reach, reach, 0, 0), "reflect")
+    return {offset: padded.narrow(axis, reach + offset, x.shape[axis]) for offset in range(-reach, count)}
+
+
+@functools.cache
+@torch.inference_mode(False)  # else a later loss could not use it
+def _model(device: torch.device) -> Any:
+    return library("vmaf_torch", "perceptual", "vmaf").VMAF(enable_motion=False).float().to(device)
