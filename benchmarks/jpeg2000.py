@@ -1,6 +1,6 @@
 """JPEG 2000 against OpenJPEG (through Pillow): speed, PSNR at equal bytes, lossless size and memory.
 
-python benchmarks/jpeg2000.py KODAK_FOLDER [--only speed|quality|memory] [--images N]
+python benchmarks/jpeg2000.py KODAK_FOLDER [--only speed|quality|memory|estimate] [--images N]
 """
 
 import argparse
@@ -77,6 +77,18 @@ def quality(images: list[Tensor]) -> None:
     print(f"lossless: {statistics.mean(ratios):.2%} of OpenJPEG's size, at most {max(ratios):.2%}")
 
 
+def estimate(images: list[Tensor]) -> None:
+    codec = ratelab.get_codec("jpeg2000").train()
+    for setting in (1, 10, 30, 50, 70, 90, 100):
+        errors = [
+            float(codec(x[None], setting).bpp) * x[0].numel() / (8 * len(codec.encode(x, quality=setting)))
+            - 1
+            for x in images
+        ]
+        span = f"from {min(errors):+.1%} to {max(errors):+.1%}"
+        print(f"quality {setting}: the training estimate is off by {statistics.mean(errors):+.1%}, {span}")
+
+
 def memory(images: list[Tensor]) -> None:
     codec = ratelab.get_codec("jpeg2000")
     codec.decode(codec.encode(images[0], bpp=1))
@@ -89,7 +101,7 @@ def memory(images: list[Tensor]) -> None:
 
 
 def main() -> None:
-    parts = {"speed": speed, "memory": memory, "quality": quality}
+    parts = {"speed": speed, "memory": memory, "quality": quality, "estimate": estimate}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", choices=parts, action="append")

@@ -170,7 +170,9 @@ class Jpeg2000(Codec):
         with torch.autocast(x.device.type, enabled=False):
             scales = self.log_steps[:channels].to(qualities).exp() * (((1 << depth) - 1) / 255)
             steps = band_steps(base_step(qualities)[:, None, None] * scales, form.levels, depth)
-            x_hat, bits = simulate(x.to(qualities), steps, depth, form.tile_size, self.rounding)
+            x_hat, bits = simulate(
+                x.to(qualities), steps, depth, form.tile_size, form.block_size, self.rounding
+            )
         tiles = ceil_div(height, form.tile_size or height) * ceil_div(width, form.tile_size or width)
         markers = 65 + 3 * channels + 6 * form.levels + 85 * form.boxed
         packets = tiles * (14 + channels * (form.levels + 1) * form.layers)

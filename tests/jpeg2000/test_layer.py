@@ -15,14 +15,14 @@ def test_evaluation_gives_the_file_and_gradients(photo):
     assert torch.autograd.grad(out.bpp.sum(), x)[0].abs().sum() > 0
 
 
-@pytest.mark.parametrize("options", [{}, {"tile_size": 75, "levels": 3}])
-@pytest.mark.parametrize("quality", [20, 50, 90])
+@pytest.mark.parametrize("options", [{}, {"tile_size": 75, "levels": 3}, {"block_size": 16}])
+@pytest.mark.parametrize("quality", [1, 20, 50, 90, 100])
 def test_training_mode_follows_the_file(photo, options, quality):
     codec = Jpeg2000(**options).train()
     codec.log_steps[1] += 0.4
     out, data = codec(photo[None], quality), codec.encode(photo, quality=quality)
     assert psnr(out.x_hat[0], codec.decode(data)) >= 48
-    assert out.bpp.item() == pytest.approx(8 * len(data) / photo[0].numel(), rel=0.1)
+    assert out.bpp.item() == pytest.approx(8 * len(data) / photo[0].numel(), rel=0.08)
 
 
 @pytest.mark.parametrize("rounding", ["ste", "soft", "noise"])
