@@ -14,4 +14,8 @@ CODECS = {
     "openjpeg": "ratelab.eval.references:Openjpeg",
     "webp": "ratelab.eval.references:Webp",
     "avif": "ratelab.eval.references:Avif",
+    "hevc": "ratelab.eval.references:Hevc",
+    "vvc": "ratelab.eval.references:Vvc",
+    "jxl": "ratelab.eval.references:Jxl",
+    "jpegli": "ratelab.eval.references:Jpegli",
 }
