@@ -8,16 +8,30 @@ INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=
 SOURCES := $(shell find core classical learned train eval cli -type f -not -path '*/__pycache__/*' | sort)
 STAMP := .venv/installed-$(firstword $(shell (echo $(SOURCES) $(EXTRAS); cat pyproject.toml) | cksum))
 
-.PHONY: report test
+# With the extra `perceptual`, LPIPS and DISTS are tested on the real backbones.
+ifneq ($(findstring perceptual,$(EXTRAS)),)
+BACKBONES := .venv/backbones/vgg16.safetensors
+test: export RATELAB_ALEXNET := $(CURDIR)/.venv/backbones/alexnet.safetensors
+test: export RATELAB_VGG16 := $(CURDIR)/$(BACKBONES)
+endif
+
+.PHONY: report test test-minimums
 
 report: $(STAMP)
 	$(BIN)/ratelab compare $(ARGS)
 
-test: $(STAMP)-dev
+test: $(STAMP)-dev $(BACKBONES)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p ratelab
 	$(BIN)/pytest $(ARGS)
+
+# The tests again, with the oldest version that pyproject.toml allows of each dependency but PyTorch.
+test-minimums: $(STAMP)-dev
+	$(BIN)/python tests/minimums.py .venv/minimums $(ARGS)
+
+.venv/backbones/vgg16.safetensors: | $(STAMP)-dev
+	$(BIN)/python tests/make_backbones.py $(@D)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
