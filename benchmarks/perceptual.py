@@ -1,6 +1,6 @@
 """The cost of each perceptual metric on one thread, in CPU seconds: as a measure, and as a loss.
 
-python benchmarks/perceptual.py                          # a 768×512 image, and a crop of 128 with its gradient
+python benchmarks/perceptual.py   # a 768×512 image, and a crop of 128 with its gradient
 python benchmarks/perceptual.py --size 96 96 --repeats 1 --metric ssimulacra2
 """
 
