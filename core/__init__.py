@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from ratelab.codec import Codec, CodecOutput, batch_quality
     from ratelab.container import RlbCodec
     from ratelab.decoding import decode
+    from ratelab.family import Family
     from ratelab.imaging.images import read_image, write_image
     from ratelab.imaging.profiles import read_profile
     from ratelab.model_files import save_model
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Codec",
     "CodecOutput",
+    "Family",
     "RatelabError",
     "RatelabWarning",
     "RlbCodec",
@@ -37,6 +39,7 @@ __all__ = [
 _MODULE_OF = {
     "Codec": "codec",
     "CodecOutput": "codec",
+    "Family": "family",
     "RlbCodec": "container",
     "batch_quality": "codec",
     "codec_names": "registry",

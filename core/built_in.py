@@ -10,6 +10,7 @@ CODECS = {
     "ezw": "ratelab.classical.ezw:Ezw",
     "block": "ratelab.classical.block:Block",
     "compressai": "ratelab.learned.foreign.architectures:CompressAi",
+    "precoded": "ratelab.eval.running.precoded:Precoded",
     "libjpeg": "ratelab.eval.references:Libjpeg",
     "openjpeg": "ratelab.eval.references:Openjpeg",
     "webp": "ratelab.eval.references:Webp",

@@ -1,35 +1,46 @@
 """Codec specs, `name[:key=value,…]`, read against the annotations of the codec's constructor."""
 
+import ast
+import glob
 import inspect
 import math
 import os
 import re
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from ratelab.errors import RatelabError, check_choice
 
 _BOOLEANS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
+_WORDS = {"true": True, "false": False, "none": None}
+_NUMBER_THEN_TEXT = r"(\d+(?:\.\d+)?)?(\D*)"
 
 
 def split_spec(spec: str) -> tuple[str, dict[str, str]]:
     """The options start at the first colon that a `key=` follows, which leaves paths their own colons."""
-    head, *rest = re.split(r":(?=\s*\w+\s*=|$)", spec.strip(), maxsplit=1)
-    return head, split_options("".join(rest))
+    head = split_head(spec)
+    return head, split_options(spec.strip()[len(head) + 1 :])
+
+
+def split_head(spec: str) -> str:
+    return re.split(r":(?=\s*\w+\s*=|$)", spec.strip(), maxsplit=1)[0]
 
 
 def named_paths(spec: str | None) -> list[str]:
     """All that may be the path of a file that the codec is built from."""
     head, options = split_spec(spec or "")
     paths = [head, head.rpartition(":")[0], *options.values()]
-    return [*paths, *(os.path.join(path, "model.safetensors") for path in paths if os.path.isdir(path))]
+    paths += [path for pattern in paths if is_pattern(pattern) for path in matching_paths(pattern)]
+    below = ("model.safetensors", os.path.join("*", "model.safetensors"))
+    runs = (os.path.join(path, name) for path in paths if os.path.isdir(path) for name in below)
+    return [*paths, *(path for pattern in runs for path in matching_paths(pattern))]
 
 
 def split_options(text: str) -> dict[str, str]:
     options: dict[str, str] = {}
-    for item in filter(str.strip, text.split(",")):
+    for item in _items(text):
         key, equals, value = (part.strip() for part in item.partition("="))
         if not equals or not key:
             raise RatelabError(f"codec option {item!r} is not key=value")
@@ -37,6 +48,42 @@ def split_options(text: str) -> dict[str, str]:
             raise RatelabError(f"codec option {key!r} is given twice")
         options[key] = value
     return options
+
+
+def _items(text: str) -> list[str]:
+    """Split at the commas, except for those inside a value that is a list, a tuple or a dict."""
+    items: list[str] = []
+    for piece in filter(str.strip, text.split(",")):
+        value = items[-1].partition("=")[2].lstrip() if items else ""
+        if value[:1] in tuple("[({") and sum(map(value.count, "[({")) > sum(map(value.count, "])}")):
+            items[-1] += f",{piece}"
+        else:
+            items.append(piece)
+    return items
+
+
+def literal(text: str) -> Any:
+    """A value whose type no annotation tells: a number, true, false, none, a list or a dict, or else text."""
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    try:
+        return ast.literal_eval(text)
+    except (MemoryError, RecursionError, SyntaxError, TypeError, ValueError):
+        if text[:1] in tuple("[({"):
+            raise RatelabError(f"cannot read {text}: write it as in Python, such as [2,2,6]") from None
+        return text
+
+
+def matching_paths(pattern: str) -> list[str]:
+    """The paths that a pattern with `*` stands for, with numbers in their natural order."""
+    found = glob.glob("*".join(map(glob.escape, os.path.expanduser(pattern).split("*"))))
+    return sorted(
+        found, key=lambda path: [(float(n or 0), s) for n, s in re.findall(_NUMBER_THEN_TEXT, path)]
+    )
+
+
+def is_pattern(text: object) -> bool:
+    return isinstance(text, str) and "*" in text and not os.path.exists(text)
 
 
 def option_parameters(codec_class: type) -> dict[str, inspect.Parameter]:
@@ -58,14 +105,16 @@ def parse_options(name: str, codec_class: type, options: Mapping[str, Any]) -> d
         annotation = (
             type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
         )
-        parsed[key] = _parse_value(f"{name} {key}", value, annotation)
+        parsed[key] = parse_value(f"{name} {key}", value, annotation)
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in parsed:
             raise RatelabError(f"{name} needs the option {key}, as in {name}:{key}=…")
     return parsed
 
 
-def _parse_value(what: str, value: Any, annotation: Any) -> Any:
+def parse_value(what: str, value: Any, annotation: Any) -> Any:
+    if value is None:
+        return None
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin in (typing.Union, types.UnionType):
         if not isinstance(value, str):
@@ -73,7 +122,7 @@ def _parse_value(what: str, value: Any, annotation: Any) -> Any:
         errors = []
         for member in (member for member in arguments if member is not types.NoneType):
             try:
-                return _parse_value(what, value, member)
+                return parse_value(what, value, member)
             except RatelabError as error:
                 errors.append(error)
         raise errors[0]
@@ -91,6 +140,10 @@ def _parse_value(what: str, value: Any, annotation: Any) -> Any:
         except (ValueError, OverflowError):
             pass
         raise RatelabError(f"{what} must be a {'whole ' * (annotation is int)}number, not {value!r}")
+    if isinstance(value, str) and (origin or annotation) in (list, tuple, Sequence):
+        if isinstance(items := literal(value), list | tuple):
+            return tuple(items) if (origin or annotation) is tuple else list(items)
+        raise RatelabError(f"{what} must be a list, such as [2,2,6], not {value!r}")
     if isinstance(value, str) and annotation not in (str, Any, types.NoneType):
         raise RatelabError(f"{what} cannot be given as text; pass it to get_codec as a keyword")
     return value

@@ -5,6 +5,7 @@ from ratelab.learned.cnn.codec import Cnn
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.scalar_models import ConditionalPrior, FactorizedPrior
 from ratelab.learned.entropy.trellis_model import TrellisModel
+from ratelab.learned.foreign.wrapped import wrap
 from ratelab.learned.layers import BilinearBlock, Conv, GatedBlock, Gdn
 from ratelab.learned.quantization import Quantizer
 from ratelab.learned.textbook import Factorized, Hyperprior
@@ -27,4 +28,5 @@ __all__ = [
     "SynthesisTransform",
     "TrellisModel",
     "latent_size",
+    "wrap",
 ]

@@ -1,18 +1,25 @@
-"""`compressai:arch=…`: CompressAI's image architectures (Bégaint et al. 2020) as ratelab codecs."""
+"""`compressai:arch=…`: CompressAI's own image architectures, built by name."""
 
 import functools
 import itertools
+import re
 import warnings
+from collections.abc import Mapping
 from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
-from ratelab.container import RlbCodec, read_varint, unpack, write_varint
-from ratelab.errors import RatelabError, check_choice, first_line, last_line
-from ratelab.learned.foreign.checkpoints import TABLES, layer_sizes, read_checkpoint, read_zoo
+from ratelab.container import hash_weights, read_varint, unpack
+from ratelab.devices import device_of
+from ratelab.errors import RatelabError, check_choice, first_line
+from ratelab.learned.foreign.auxiliary import bottlenecks
+from ratelab.learned.foreign.checkpoints import TABLES, canonical, load_state, read_checkpoint
+from ratelab.learned.foreign.padding import Padding, cropped
+from ratelab.learned.foreign.runner import Runner
+from ratelab.learned.foreign.wrapped import Wrapped
+from ratelab.learned.foreign.zoo import read_zoo
 from ratelab.learned.layers import check_sizes
 
 Architecture = Literal[
@@ -33,10 +40,18 @@ _USUAL_QUALITY = 3
 # CompressAI's eight λ are those of `Codec.distortion_weight` at these qualities of ours.
 _LOWEST, _SPACING = 10, 80 / 7
 _ELIC_FIXED_GROUPS = 128
+_SECOND_VERSION = 16  # added to the quality in the payload's first byte, which once stood alone there
 
 
-class CompressAi(RlbCodec):
-    """CompressAI's architectures. Their files decode reliably only on the machine that made them.
+class _ReleasedRunner(Runner):
+    def hash(self, parameters_hash: bytes) -> bytes:
+        """Over the codec's whole state but the tables, as the first files have it."""
+        state = self.network.state_dict(prefix="network.")
+        return hash_weights({key: value for key, value in state.items() if not key.endswith(TABLES)})
+
+
+class CompressAi(Wrapped):
+    """CompressAI's architectures. Without `exact`, their files decode only on the machine that made them.
 
     One model has one rate, so the `quality` of `encode` changes nothing. The option `quality` is CompressAI's
     own, from 1 to 8: it picks the sizes N and M, the λ to train at, and with `pretrained` the zoo's model.
@@ -55,86 +70,52 @@ class CompressAi(RlbCodec):
         metric: Literal["mse", "ms-ssim"] = "mse",
         N: int | None = None,
         M: int | None = None,
+        exact: bool = False,
     ):
-        super().__init__()
         check_choice("compressai arch", arch, get_args(Architecture))
         if weights is not None and pretrained:
             raise RatelabError("give compressai weights or pretrained, not both")
         configurations = _library().zoo.image.cfgs.get(arch, dict.fromkeys(range(1, 9), ()))
-        self.arch, self.metric, self._qualities = arch, metric, list(configurations)
-        self._zoo: dict[int, CompressAi] | None = {} if pretrained and quality is None else None
-        self.quality = _USUAL_QUALITY if quality is None else quality
-        check_choice(f"{arch} quality", self.quality, self._qualities)
-        if self._zoo is not None:
-            return
-
-        stored = read_zoo(arch, metric, self.quality) if pretrained else None
-        stored = stored if weights is None else read_checkpoint(str(weights))
-        sizes = dict(zip("NM", configurations[self.quality], strict=False))
-        sizes |= {} if stored is None else layer_sizes(stored)
-        sizes |= {key: size for key, size in (("N", N), ("M", M)) if size is not None}
-        if arch.startswith("cheng2020"):
-            if M is not None:
-                raise RatelabError(f"{arch} has one size, N")
-            sizes.pop("M", None)
-        if arch.startswith("elic") and sizes.get("M", 320) <= _ELIC_FIXED_GROUPS:
-            raise RatelabError(f"{arch} needs M above {_ELIC_FIXED_GROUPS}")
-        check_sizes(**sizes)
-        self.network = _library().registry.MODELS[arch](**sizes)
-        # A saved model must open without the checkpoint or the zoo that it started from.
-        self.options = {"arch": arch, "quality": self.quality, "metric": metric, **sizes}
-        self._tabulated: list[Tensor] | None = None
-        for module in self._modules_of(_library().entropy_models.EntropyModel):
-            for table in (name for name in TABLES if hasattr(module, name)):
-                module.register_buffer(table, getattr(module, table), persistent=False)
-        for bottleneck in self._bottlenecks():
-            bottleneck.quantiles.requires_grad_(False)  # `after_step` moves them
-        if stored is not None:
-            try:
-                nn.Module.load_state_dict(self.network, stored)  # CompressAI's own wants the tables too
-            except RuntimeError as error:
-                cause = last_line(error)
-                raise RatelabError(f"the checkpoint does not fit {arch}: {cause}") from None
-        self._apply_masks()
+        whole_zoo, quality = pretrained and quality is None, _USUAL_QUALITY if quality is None else quality
+        check_choice(f"{arch} quality", quality, configurations)
+        if whole_zoo:
+            super().__init__(nn.Module(), exact=exact)
+            self.register_buffer("_place", torch.empty(0), persistent=False)  # tells the members their device
+        else:
+            stored = read_zoo(arch, metric, quality) if pretrained else None
+            stored = stored if weights is None else read_checkpoint(str(weights))
+            sizes = _sizes(arch, configurations[quality], stored, N=N, M=M)
+            super().__init__(_network(arch, sizes, stored, f" {weights}" if weights else ""), exact=exact)
+            self.random_weights = stored is None
+            # A saved model must open without the checkpoint or the zoo that it started from.
+            self.options = {"arch": arch, "quality": quality, "metric": metric, **sizes} | (
+                {"exact": True} if exact else {}
+            )
+        self.arch, self.metric, self.quality, self._qualities = arch, metric, quality, list(configurations)
+        self._zoo: dict[int, CompressAi] | None = {} if whole_zoo else None
+        self.single_rate, self.rate_is_estimated = not whole_zoo, False
+        self._runner = _ReleasedRunner(self.network, _STRIDE, Padding(_STRIDE, _STRIDE))
+        self._runner.checkable = True
+        self.train()
 
     @property
-    def recipe(self) -> dict[str, Any]:  # type: ignore[override]
-        """After CompressAI's example script. Its likelihoods need float32."""
+    def recipe(self) -> Mapping[str, Any]:  # type: ignore[override]
         rate = {"quality": _LOWEST + _SPACING * (self.quality - 1), "metric": self.metric}
-        return rate | {"optimizer": "adam", "lr": 1e-4, "clip": 1.0, "crop": 256, "precision": "float32"}
+        return {**Wrapped.recipe, **rate}
 
     @classmethod
     def for_weights(cls, weights_hash: bytes) -> Self:
         raise RatelabError("this file was made by a compressai model; name that model as the codec")
 
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
-        """In training, estimates. In evaluation, the real picture and size, with the estimates' gradients."""
-        qualities = batch_quality(x, quality)
-        if self._zoo is not None:
-            models = [self._zoo_model(self._nearest(q)).to(x.device) for q in qualities.tolist()]
-            outs = [model.train(self.training)(image[None]) for model, image in zip(models, x, strict=True)]
-            return CodecOutput(*map(torch.cat, zip(*outs, strict=True)))
-        if self.training:
-            return self._estimate(x)
+        if self._zoo is None:
+            return super().forward(x, quality)
+        models = [self._zoo_model(self._nearest(q)).to(x.device) for q in batch_quality(x, quality).tolist()]
+        outs = [model.train(self.training)(image[None]) for model, image in zip(models, x, strict=True)]
+        return CodecOutput(*map(torch.cat, zip(*outs, strict=True)))
 
-        def estimate() -> CodecOutput:
-            try:
-                return self.train()._estimate(x)  # in evaluation CompressAI rounds, which has no gradient
-            finally:
-                self.eval()
-
-        real = self.real_output(x, qualities, self.payload_round_trip)
-        return real.with_gradients(estimate, of=(x, *self.parameters()))
-
-    def after_step(self) -> None:
-        """Lower the auxiliary loss by a damped Newton step, which needs no optimizer and keeps no state."""
-        for bottleneck in self._bottlenecks():
-            with torch.enable_grad():
-                quantiles = bottleneck.quantiles.detach().clone().requires_grad_()
-                miss = bottleneck._logits_cumulative(quantiles, stop_gradient=True) - bottleneck.target
-                (slope,) = torch.autograd.grad(miss.sum(), quantiles)
-            bottleneck.quantiles.sub_((0.25 * miss.detach() / slope.clamp(min=1e-6)).clamp(-50, 50))
-        self._apply_masks()
+    def weights_hash(self) -> bytes:
+        return hash_weights({}) if self._zoo is not None else super().weights_hash()
 
     def compress(self, x: Tensor, quality: float) -> bytes:
         if self._zoo is not None:
@@ -143,67 +124,34 @@ class CompressAi(RlbCodec):
 
     def decode(self, data: bytes) -> Tensor:
         if self._zoo is not None:
-            return self._zoo_model(read_varint(unpack(data)[1], 0)[0]).decode(data)
+            return self._zoo_model(read_varint(unpack(data)[1], 0)[0] % _SECOND_VERSION).decode(data)
         return super().decode(data)
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
-        """CompressAI's quality, its number of strings, the lengths of all but the last, and the strings."""
-        self._update_tables()
-        strings = [string for (string,) in self.network.compress(self._padded(x[None]))["strings"]]
-        numbers = [self.quality, len(strings), *map(len, strings[:-1])]
-        return b"".join([*map(write_varint, numbers), *strings])
+        return bytes([_SECOND_VERSION + self.quality]) + super().encode_payload(x, quality)
 
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
-        self._update_tables()
-        try:
-            x_hat = self.network.decompress([[s] for s in split_strings(payload)], self._latent_shape(shape))[
-                "x_hat"
-            ]
-        except (AssertionError, IndexError, ValueError) as error:
-            raise RatelabError(f"damaged .rlb file: {first_line(error)}") from None
-        return _cropped(x_hat, shape)[0].clamp(0, 1)
+        if payload[:1] >= bytes([_SECOND_VERSION]):
+            return super().decode_payload(payload[1:], shape)
+        x_hat = self._decompress(0, split_strings(payload), shape)[0]
+        return cropped(x_hat, shape)[0].clamp(0, 1)
 
-    def _estimate(self, x: Tensor) -> CodecOutput:
-        out = self.network(self._padded(x))
-        bits = sum(-likelihoods.log2().flatten(1).sum(1) for likelihoods in out["likelihoods"].values())
-        return CodecOutput(_cropped(out["x_hat"], x.shape[1:]).to(x), bits.to(x.device) / x[0, 0].numel())
+    def _arguments(self, out: Any) -> list[Any]:
+        return [string for (string,) in out["strings"]]
 
-    def _padded(self, x: Tensor) -> Tensor:
-        """RGB, centred on black, as CompressAI's own evaluation has it."""
-        rows, columns = (-length % _STRIDE for length in x.shape[2:])
-        margins = (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2)
-        return functional.pad(x.to(next(self.parameters())).expand(-1, 3, -1, -1), margins)
+    def _completed(self, arguments: list[Any], shape: tuple[int, ...]) -> list[Any]:
+        return [[[string] for string in arguments], self._latent_shape(shape)]
 
-    def _latent_shape(self, shape: tuple[int, int, int]) -> Any:
+    def _latent_shape(self, shape: tuple[int, ...]) -> Any:
         """What `compress` returns as "shape". It follows from the image's, so files leave it out."""
+        network: Any = self.network
         z = tuple(-(-length // _STRIDE) for length in shape[1:])
         y = tuple(4 * length for length in z)
         if self.arch.startswith("elic"):
-            return {"y": [(channels, *y) for channels in self.network.groups], "hyper": z}
+            return {"y": [(channels, *y) for channels in network.groups], "hyper": z}
         if self.arch.endswith("checkerboard"):
-            return {"y": (self.network.g_a[-1].out_channels, *y), "hyper": z}
+            return {"y": (network.g_a[-1].out_channels, *y), "hyper": z}
         return y if "factorized" in self.arch else z
-
-    def _update_tables(self) -> None:
-        """CompressAI's `update()`, whenever the weights that its tables come from have changed."""
-        weights = [p.detach().cpu().clone() for module in self._bottlenecks() for p in module.parameters()]
-        if self._tabulated is None or not all(map(torch.equal, weights, self._tabulated)):
-            self.network.update(force=self._tabulated is None)
-            for bottleneck in self._bottlenecks():
-                bottleneck.update(force=True)
-            self._tabulated = weights
-
-    @torch.no_grad()
-    def _apply_masks(self) -> None:
-        """CompressAI masks these weights in place at each use, which would change the weights' hash."""
-        for layer in self._modules_of(_library().layers.MaskedConv2d):
-            layer.weight.mul_(layer.mask)
-
-    def _bottlenecks(self) -> list[Any]:
-        return self._modules_of(_library().entropy_models.EntropyBottleneck)
-
-    def _modules_of(self, kind: type) -> list[Any]:
-        return [module for module in self.modules() if isinstance(module, kind)]
 
     def _nearest(self, quality: float) -> int:
         return min(self._qualities, key=lambda theirs: abs(_LOWEST + _SPACING * (theirs - 1) - quality))
@@ -212,12 +160,47 @@ class CompressAi(RlbCodec):
         assert self._zoo is not None
         if quality not in self._zoo:
             self._zoo[quality] = CompressAi(
-                arch=self.arch, quality=quality, pretrained=True, metric=self.metric
-            )
-        return self._zoo[quality]
+                arch=self.arch, quality=quality, pretrained=True, metric=self.metric, exact=self.exact
+            ).eval()
+        return self._zoo[quality].to(device_of(self))
+
+
+def _sizes(
+    arch: str, usual: tuple[int, ...], stored: Mapping[str, Tensor] | None, **given: int | None
+) -> dict[str, int]:
+    sizes = dict(zip("NM", usual, strict=False))
+    if stored is not None:  # N and M are the outputs of the analysis transform's first convolution and last
+        weights = {canonical(key): value for key, value in stored.items()}
+        first = weights.get("g_a.0.weight", weights.get("g_a.0.conv1.weight"))
+        layers = [int(match[1]) for key in weights if (match := re.fullmatch(r"g_a\.(\d+)\.weight", key))]
+        if first is None or not layers:
+            raise RatelabError("the checkpoint is not of a CompressAI image model: it has no transform g_a")
+        sizes |= {"N": len(first), "M": len(weights[f"g_a.{max(layers)}.weight"])}
+    sizes |= {key: size for key, size in given.items() if size is not None}
+    if arch.startswith("cheng2020"):
+        if given["M"] is not None:
+            raise RatelabError(f"{arch} has one size, N")
+        sizes.pop("M", None)
+    if arch.startswith("elic") and sizes.get("M", 320) <= _ELIC_FIXED_GROUPS:
+        raise RatelabError(f"{arch} needs M above {_ELIC_FIXED_GROUPS}")
+    check_sizes(**sizes)
+    return sizes
+
+
+def _network(arch: str, sizes: dict[str, int], stored: Mapping[str, Tensor] | None, source: str) -> nn.Module:
+    network = _library().registry.MODELS[arch](**sizes)
+    for bottleneck in bottlenecks(network):
+        bottleneck.quantiles.requires_grad_(False)  # `after_step` moves them
+    if stored is not None:
+        try:  # files of these architectures have always been coded with tables built here
+            load_state(network, {key: value for key, value in stored.items() if not key.endswith(TABLES)})
+        except ValueError as error:
+            raise RatelabError(f"the checkpoint{source} does not fit {arch}: {error}") from None
+    return network
 
 
 def split_strings(payload: bytes) -> list[bytes]:
+    """The first version: after the quality, the count of strings and the lengths of all but the last."""
     count, position = read_varint(payload, 1)
     lengths = []
     for _ in range(count - 1):
@@ -227,13 +210,6 @@ def split_strings(payload: bytes) -> list[bytes]:
     if any(end - start < 8 for start, end in itertools.pairwise(edges)):  # rANS starts from a 64-bit state
         raise RatelabError("damaged .rlb file: a compressai string is cut short")
     return [payload[start:end] for start, end in itertools.pairwise(edges)]
-
-
-def _cropped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    channels, height, width = shape
-    top, left = (x.shape[2] - height) // 2, (x.shape[3] - width) // 2
-    x = x[..., top : top + height, left : left + width]
-    return x if channels == 3 else x.mean(1, keepdim=True)
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from ratelab.train import train
 def own_registry(monkeypatch):
     """Codecs that a test loads are forgotten after it."""
     monkeypatch.setattr(registry, "_loaded", {})
+    monkeypatch.setattr(registry, "_networks", {})
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,8 @@ import ratelab
 from ratelab import RatelabError
 from ratelab.container import unpack
 from ratelab.learned.foreign import architectures as compressai_codec
-from ratelab.learned.foreign.architectures import Architecture, split_strings
+from ratelab.learned.foreign import structures
+from ratelab.learned.foreign.architectures import Architecture
 from ratelab.pixels import psnr, to_uint8
 
 SINGULAR = {"biases": "bias", "matrices": "matrix", "factors": "factor"}
@@ -58,7 +59,8 @@ def test_strings_and_picture_equal_compressais_own(arch, photo, tmp_path):
 
     ours = ratelab.get_codec(f"compressai:arch={arch},weights={tmp_path / 'checkpoint.pth.tar'}")
     data = ours.encode(x)
-    assert split_strings(unpack(data)[1]) == [string for (string,) in coded["strings"]]
+    assert structures.read(unpack(data)[1][4:], "cpu") == [string for (string,) in coded["strings"]]
+    assert len(data) - sum(len(string) for (string,) in coded["strings"]) <= 23 + 3 * len(coded["strings"])
     decoded = ratelab.decode(data, ours)
     assert torch.equal(to_uint8(decoded), to_uint8(expected))
     assert psnr(x, decoded) == psnr(x, expected)
@@ -80,7 +82,7 @@ def test_all_three_key_spellings(spelling, tmp_path):
     old = {"module." + re.sub(r"\.(biases|matrices|factors)\.(\d)", spelling, k): v for k, v in state.items()}
     torch.save(old, tmp_path / "old.pth")
     loaded = ratelab.get_codec("compressai:arch=mbt2018-mean", weights=str(tmp_path / "old.pth")).network
-    assert all(torch.equal(value, state[key]) for key, value in loaded.state_dict().items())
+    assert all(torch.equal(value, state[key]) for key, value in loaded.named_parameters())
 
 
 def test_a_checkpoint_runs_no_code(tmp_path):
