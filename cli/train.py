@@ -6,6 +6,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
+from ratelab.cli import common
+
+HELP = common.epilog(
+    "ratelab train photos/ --model cnn --out run --minutes 10",
+    "ratelab train photos/ --model net.py:Net:N=192 --lambda 0.0067 --lambda 0.025 --out ours",
+    "ratelab train --out ours --resume",
+    specs=True,
+)
+
 
 def _option(text: str, metavar: str | None = None) -> Any:
     return Option(help=text, metavar=metavar, show_default=False)
@@ -24,12 +33,22 @@ def train(
         list[float] | None,
         Option("--data-weight", help="A share of the crops, once for each path in DATA (by image count)."),
     ] = None,
-    steps: Annotated[int | None, _option("The run's length in steps.")] = None,
-    minutes: Annotated[float | None, _option("The run's length in minutes (10).")] = None,
+    steps: Annotated[int | None, _option("The run's length in steps, for each λ.")] = None,
+    minutes: Annotated[float | None, _option("The run's length in minutes, for each λ (10).")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in DIR, if there is one.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in DIR.")] = False,
     config: Annotated[Path | None, _option("A TOML file of settings. Flags override it.", "FILE")] = None,
-    metric: Annotated[str | None, _option("The distortion (mse).", "mse|ms-ssim")] = None,
+    lmbda: Annotated[
+        list[float] | None,
+        Option("--lambda", help="The rate, as in bpp + λ·255²·MSE. Repeat it to train one model for each."),
+    ] = None,
+    chain: Annotated[bool | None, _option("Start each λ from the model of the one before (off).")] = None,
+    metric: Annotated[
+        str | None, _option("The distortion: a name, FILE.py:NAME, or a sum such as mse+0.1*lpips (mse).")
+    ] = None,
+    loss: Annotated[
+        str | None, _option("A function in place of the whole objective.", "FILE.py:NAME")
+    ] = None,
     quality: Annotated[str | None, _option("One quality or a range (1:100).", "Q|LOW:HIGH")] = None,
     balance: Annotated[float | None, _option("How much to favour low qualities, from 0 to 1 (0.4).")] = None,
     batch_size: Annotated[int | None, _option("Crops in a step, for each process (6).")] = None,

@@ -4,10 +4,14 @@ A batch depends on nothing but the seed, the step and the process's rank. So a r
 unbroken one would have seen, and no loader's position needs saving.
 """
 
+import functools
 import itertools
 import signal
 from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +29,23 @@ Transform = Callable[[Tensor], Tensor]
 # Decoding costs far more than cropping, so a streamed image serves several steps of one block.
 _BLOCK_STEPS, _CROPS_PER_READ = 8, 4
 _ORDER, _CROPS = range(2)  # independent random streams
+
+
+class Batch(NamedTuple):
+    images: Tensor
+    """(N, 3, H, W): uint8, or floats in [0, 1]."""
+    extras: Any = ()
+    """What else a `Dataset`'s items hold, as a tuple or a dict."""
+
+
+def shuffled(seed: int, count: int, positions: range) -> list[int]:
+    """Places in an endless order that runs through all `count` items, shuffled anew each time."""
+    return [int(_epoch(seed, count, position // count)[position % count]) for position in positions]
+
+
+@functools.lru_cache(maxsize=2)
+def _epoch(seed: int, count: int, number: int) -> np.ndarray:
+    return np.random.default_rng([seed, _ORDER, number]).permutation(count)
 
 
 def read_rgb(path: Path | str) -> Tensor:
@@ -46,13 +67,23 @@ class Batches(Dataset):
     ) -> None:
         self.settings, self.rank, self.processes, self.transform = settings, rank, processes, transform
         self._on_unreadable = on_unreadable
-        self._order = (-1, np.empty(0, int))
         self.paths = [str(path) for path in paths]
         self.cache = self._read_if_small()
         self._sources = self._by_source() if settings.data_weights else None
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_on_unreadable": None}  # workers return their errors instead
+
+    def stream(self, step: int, *, ahead: bool) -> Generator[Batch, None, None]:
+        """With `ahead`, a thread cuts the next batch from memory while the device works on this one."""
+        with closing(self.starting_at(step)) as batches, ThreadPoolExecutor(1) as thread:
+            # A transform draws from torch's own generator, which the step is using. Loaders prefetch anyway.
+            if not ahead or self.transform is not None or self.cache is None:
+                yield from map(Batch, batches)
+            coming = thread.submit(next, batches)
+            while True:
+                images, coming = coming.result(), thread.submit(next, batches)
+                yield Batch(images)
 
     def starting_at(self, step: int) -> Generator[Tensor, None, None]:
         if self.cache is not None:
@@ -64,7 +95,7 @@ class Batches(Dataset):
             batch_size=None,
             sampler=itertools.count(first_block),
             num_workers=self.settings.workers,
-            worker_init_fn=_leave_interrupts_to_the_trainer,
+            worker_init_fn=leave_interrupts_to_the_trainer,
             generator=torch.Generator(),
         )
         for batches, errors in loader:
@@ -134,16 +165,7 @@ class Batches(Dataset):
             return self._draw_by_weight(number, self._sources)
         size = self.settings.batch_size * self.settings.candidates
         first = (number * self.processes + self.rank) * size
-        indices = []
-        for position in range(first, first + size):
-            epoch, place = divmod(position, count)
-            if epoch != self._order[0]:
-                self._order = (
-                    epoch,
-                    np.random.default_rng([self.settings.seed, _ORDER, epoch]).permutation(count),
-                )
-            indices.append(int(self._order[1][place]))
-        return indices
+        return shuffled(self.settings.seed, count, range(first, first + size))
 
     def _draw_by_weight(self, number: int, sources: list[list[int]]) -> list[int]:
         """A crop's candidates share a source, or choosing among them would shift the shares."""
@@ -171,7 +193,7 @@ def _checked(image: object) -> Tensor:
     return (to_uint8(image) if image.is_floating_point() else image.to(torch.uint8)).expand(3, -1, -1)
 
 
-def _leave_interrupts_to_the_trainer(_: int) -> None:
+def leave_interrupts_to_the_trainer(_: int) -> None:
     """Ctrl-C and a scheduler's SIGTERM reach the whole process group, but the step must be finished."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the loader ends its workers by message

@@ -9,14 +9,17 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ratelab.errors import RatelabError, first_line, warn
 from ratelab.files import PathLike, read_bytes, write_bytes
+from ratelab.model_files import MEMBER_PREFIX, MODEL_NAME
 
 
 class RunFolder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
-        self.model = self.path / "model.safetensors"
+        self.model = self.path / MODEL_NAME
         self.best = self.path / "best.safetensors"
         self.checkpoint = self.path / "checkpoint.safetensors"
         self.settings = self.path / "settings.toml"
@@ -30,6 +33,25 @@ class RunFolder:
     def _files(self) -> list[Path]:
         return [self.checkpoint, self.model, self.best, self.settings, self.log, self.plot, self.samples]
 
+    def member(self, lmbda: float) -> "RunFolder":
+        """The run of one λ, in a run of several."""
+        return RunFolder(self.path / f"{MEMBER_PREFIX}{np.format_float_positional(lmbda, trim='-')}")
+
+    def members(self) -> list["RunFolder"]:
+        return [RunFolder(path) for path in sorted(self.path.glob(f"{MEMBER_PREFIX}*")) if path.is_dir()]
+
+    def clear(self) -> None:
+        """Remove the run's own files, and its members'. Whatever else the folder holds stays."""
+        for member in self.members():
+            with member._locked():
+                member.clear()
+            (member.path / ".lock").unlink()
+            with suppress(OSError):
+                member.path.rmdir()
+        for path in self._files():
+            path.unlink(missing_ok=True)
+        shutil.rmtree(self.tensorboard, ignore_errors=True)
+
     def check_free(self, *, resume: bool, overwrite: bool) -> None:
         if resume and overwrite:
             raise RatelabError("give --resume or --overwrite, not both")
@@ -39,7 +61,8 @@ class RunFolder:
             raise RatelabError(
                 f"{self.path} has no checkpoint; to fine-tune its model, name it as --model with a new --out"
             )
-        if not (resume or overwrite) and any(path.exists() for path in (*self._files(), self.tensorboard)):
+        taken = self.members() or any(path.exists() for path in (*self._files(), self.tensorboard))
+        if taken and not (resume or overwrite):
             raise RatelabError(
                 f"{self.path} already holds a run; add --resume or --overwrite, or change --out"
             )
@@ -47,22 +70,7 @@ class RunFolder:
     @contextmanager
     def opened(self, step: int | None) -> Iterator[None]:
         """Take the folder, for a run resumed after `step` or, with None, for a new one."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = (self.path / ".lock").open("a")
-        except OSError as error:
-            raise RatelabError(f"cannot write to {self.path}: {first_line(error)}") from None
-        with lock:
-            if sys.platform != "win32":
-                import fcntl
-
-                try:
-                    # Unlike flock's, this lock is not inherited by loaders, which outlive a SIGKILL briefly.
-                    fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except (BlockingIOError, PermissionError):
-                    raise RatelabError(f"another process is training in {self.path}") from None
-                except OSError:
-                    pass  # some network file systems have no locks
+        with self._locked():
             self._forget_after(step)
             with suppress(ImportError):
                 from torch.utils.tensorboard import SummaryWriter
@@ -75,11 +83,28 @@ class RunFolder:
                     with suppress(OSError):
                         self._board.close()
 
-    def record(self, event: str, step: int, **values: Any) -> None:
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = (self.path / ".lock").open("a")
+        except OSError as error:
+            raise RatelabError(f"cannot write to {self.path}: {first_line(error)}") from None
+        with lock:
+            try:
+                _lock(lock.fileno())
+            except (BlockingIOError, PermissionError):
+                raise RatelabError(f"another process is training in {self.path}") from None
+            except OSError:
+                pass  # some network file systems have no locks
+            yield
+
+    def record(self, event: str, step: int, /, **values: Any) -> None:
         """Add a line to the log. Losing one is no reason to stop training."""
         values = {
             key: None if value in (math.inf, -math.inf) or value != value else value
             for key, value in values.items()
+            if key not in ("event", "step")  # a loss may call its terms anything
         }
         try:
             with self.log.open("a", encoding="utf-8") as file:
@@ -106,9 +131,20 @@ class RunFolder:
         for leftover in self.path.glob(".ratelab-*.tmp"):  # of a write that was killed
             leftover.unlink()
         if step is None:
-            for path in self._files():
-                path.unlink(missing_ok=True)
-            shutil.rmtree(self.tensorboard, ignore_errors=True)
+            self.clear()
         else:
             kept = (json.dumps(record) + "\n" for record in self.records() if record["step"] <= step)
             write_bytes(self.log, "".join(kept).encode())
+
+
+def _lock(descriptor: int) -> None:
+    """Take a lock that ends with the file or the process, without waiting for it."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        # Unlike flock's, this lock is not inherited by loaders, which outlive a SIGKILL briefly.
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,13 +1,17 @@
 """Devices, precision, and the processes that `torchrun` starts."""
 
 import os
-from collections.abc import Iterator
+import random
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import distributed
 
+from ratelab.devices import choose_device
 from ratelab.errors import RatelabError, first_line
 
 
@@ -31,11 +35,18 @@ class Team:
         distributed.all_reduce(total)
         return (total / self.size).tolist()
 
-    def share(self, value: object) -> object:
-        """The first process's `value`."""
-        box = [value]
+    def by_the_first(self, work: Callable[[], Any]) -> Any:
+        """The first process does it, and all get its result or its error. So they need no shared disk."""
+        box: list[Any] = [None]
+        if self.leads:
+            try:
+                box[0] = work()
+            except RatelabError as error:
+                box[0] = error
         if self.size > 1:
             distributed.broadcast_object_list(box)
+        if isinstance(box[0], RatelabError):
+            raise box[0]
         return box[0]
 
 
@@ -61,20 +72,6 @@ def joined(device_name: str) -> Iterator[Team]:
             distributed.destroy_process_group()
 
 
-def choose_device(name: str) -> torch.device:
-    if name == "auto":
-        alone = int(os.environ.get("WORLD_SIZE", 1)) == 1  # MPS has no collective operations
-        name = "cuda" if torch.cuda.is_available() else "mps" if alone and torch.mps.is_available() else "cpu"
-    if name == "cuda":
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-    try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).item()
-    except (AssertionError, ImportError, RuntimeError) as error:
-        raise RatelabError(f"cannot use the device {name}: {first_line(error)[:120]}") from None
-    return device
-
-
 def has_fast_bf16(device: torch.device) -> bool:
     """Whether the hardware multiplies bf16 itself. Emulated, it is slower than float32."""
     if device.type == "cuda":
@@ -86,9 +83,21 @@ def has_fast_bf16(device: torch.device) -> bool:
 @contextmanager
 def denormals_flushed() -> Iterator[None]:
     """Tiny gradients and optimizer moments otherwise slow a CPU down many times."""
+    for kind in (np.float16, np.float32, np.float64, np.longdouble):
+        np.finfo(kind)  # NumPy works these out once, and warns if their smallest numbers are being flushed
     was_flushing = float(torch.tensor(1e-30) * 1e-10) == 0
     torch.set_flush_denormal(True)
     try:
         yield
     finally:
         torch.set_flush_denormal(was_flushing)
+
+
+def seed_everything(device: torch.device, *key: int) -> None:
+    """Set every global generator from `key`. Done at each step, it makes the step all the random state."""
+    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+    random.seed(seed)
+    np.random.seed(seed)
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        torch.get_device_module(device).manual_seed(seed)

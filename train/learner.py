@@ -2,23 +2,25 @@
 
 import copy
 import math
-import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from ratelab.codec import Codec, CodecOutput
-from ratelab.errors import RatelabError, first_line, last_line
-from ratelab.train.hardware import Team, has_fast_bf16
-from ratelab.train.losses import RateDistortion, rate_distortion
+from ratelab.errors import RatelabError, last_line
+from ratelab.train.data import Batch
+from ratelab.train.hardware import Team, has_fast_bf16, seed_everything
+from ratelab.train.losses import Objective
 from ratelab.train.optimization import Average, Optimizer, learning_rate
 from ratelab.train.settings import Settings
+from ratelab.user_code import cause
 
+_TRIAL_SIDE = 64
 _MOST_SKIPS_IN_A_ROW = 25
 _BLOW_UP_FACTOR, _MOST_BLOWN_UP_STEPS = 20, 200
 
@@ -35,16 +37,7 @@ class Counters:
     best_validation_loss: float = math.inf
     validated_step: int = 0
     validated_seconds: float = 0.0
-
-
-def seed_everything(device: torch.device, *key: int) -> None:
-    """Set every global generator from `key`. Done at each step, it makes the step all the random state."""
-    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
-    random.seed(seed)
-    np.random.seed(seed)
-    torch.default_generator.manual_seed(seed)
-    if device.type != "cpu":
-        torch.get_device_module(device).manual_seed(seed)
+    optimizer_began: int = 0
 
 
 class _WithIdleWeight(nn.Module):
@@ -63,17 +56,28 @@ class _WithIdleWeight(nn.Module):
 
 class Learner:
     def __init__(
-        self, codec: Codec, settings: Settings, team: Team, state: dict[str, Any] | None = None
+        self,
+        codec: Codec,
+        settings: Settings,
+        objective: Objective,
+        team: Team,
+        sample: Batch,
+        state: dict[str, Any] | None = None,
     ) -> None:
+        """`sample` is a batch to try the codec on. `state` may hold the weights and the counters alone."""
         if state is not None:  # first, since weights may reshape the codec that they are loaded into
             with _fitting(codec):
                 codec.load_state_dict(state["weights"])
         self.settings, self.team, self.counters = settings, team, Counters()
+        self.objective = objective
+        codec.trained_qualities, codec.trained_lambda = objective.qualities, objective.single_lambda(codec)
         self.bf16 = settings.precision == "bf16" or (
             settings.precision == "auto" and has_fast_bf16(team.device)
         )
         self.codec = codec.to(team.device).train()
-        self._choose_layout()
+        self._choose_layout(sample)
+        if codec.checks_before_training:
+            self._check_files(sample)
         self._parallel: nn.Module = self.codec
         if team.size > 1:  # this also gives every process the first one's weights
             self._parallel = nn.parallel.DistributedDataParallel(
@@ -86,25 +90,33 @@ class Learner:
         if state is not None:
             with _fitting(codec):
                 self.counters = Counters(**state["counters"])
-                self.average.codec.load_state_dict(state["average"])
-                self.optimizer.inner.load_state_dict(state["optimizer"])
+                if "optimizer" in state:
+                    self.average.codec.load_state_dict(state["average"])
+                    self.optimizer.inner.load_state_dict(state["optimizer"])
+                else:
+                    self.counters.optimizer_began = self.counters.step
 
     @property
     def progress(self) -> float:
         return self.settings.progress(self.counters.step, self.counters.seconds)
 
-    def step(self, batch: Tensor) -> dict[str, float] | None:
-        """Learn from a uint8 batch, and return its figures. A non-finite batch changes nothing: None."""
+    def step(self, batch: Batch) -> dict[str, float] | None:
+        """Learn from a batch, and return its figures. A non-finite batch changes nothing: None."""
         counters, settings = self.counters, self.settings
         seed_everything(self.team.device, settings.seed, counters.step, self.team.rank)
         terms = self._terms(self._parallel, batch)
         self.codec.zero_grad()
-        terms.loss.mean().backward()
-        norm = float(nn.utils.clip_grad_norm_(self.optimizer.parameters, settings.clip or math.inf))
-        loss, bpp, psnr, norm = self.team.mean([*(term.mean().item() for term in terms), norm])
-        lr = learning_rate(settings, counters.step, self.progress)
+        terms["loss"].mean().backward()
+        terms["gradient_norm"] = nn.utils.clip_grad_norm_(
+            self.optimizer.parameters, settings.clip or math.inf
+        )
+        means = torch.stack(
+            [term.detach().float().mean() for term in terms.values()]
+        ).tolist()  # one download
+        figures = dict(zip(terms, self.team.mean(means), strict=True))
+        lr = learning_rate(settings, counters.step - counters.optimizer_began, self.progress)
         counters.step += 1
-        if not math.isfinite(loss + norm):
+        if not math.isfinite(figures["loss"] + figures["gradient_norm"]):
             self.average.restore_buffers()
             counters.skipped += 1
             counters.skipped_in_a_row += 1
@@ -113,13 +125,18 @@ class Learner:
         with torch.no_grad():
             self.codec.after_step()
         self.average.update(counters.step - counters.skipped - 1)
-        self._track(loss)
-        return {"loss": loss, "bpp": bpp, "psnr": psnr, "gradient_norm": norm, "lr": lr}
+        self._track(figures["loss"])
+        return figures | {"lr": lr}
 
     @property
     def in_trouble(self) -> bool:
         """Whether the present weights may be diverging, and so should not replace a checkpoint."""
         return max(self.counters.skipped_in_a_row, self.counters.blown_up_in_a_row) > 1
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the last step went well."""
+        return not (self.counters.skipped_in_a_row or self.counters.blown_up_in_a_row)
 
     def check_divergence(self) -> None:
         counters = self.counters
@@ -152,10 +169,11 @@ class Learner:
             "optimizer": self.optimizer.inner.state_dict(),
         }
 
-    def _terms(self, model: nn.Module, batch: Tensor) -> RateDistortion:
-        device, settings = self.team.device, self.settings
-        x = batch.to(device).float().div_(255)
-        low, high = settings.quality
+    def _terms(self, model: nn.Module, batch: Batch) -> dict[str, Tensor]:
+        device = self.team.device
+        x, extras = tree_map_only(Tensor, lambda tensor: tensor.to(device), tuple(batch))
+        x = x.float() if x.is_floating_point() else x.float().div_(255)
+        low, high = self.objective.qualities
         # Uniform, but one from each equal part of the range, which steadies the gradient of a small batch.
         shares = (torch.randperm(len(x)) + torch.rand(len(x))) / len(x)
         quality = (low + (high - low) * shares).clamp(low, high).to(device)
@@ -167,28 +185,32 @@ class Learner:
             raise RatelabError(
                 f"{self.codec.name}.forward must return CodecOutput(x_hat, bpp), shaped like x and (N,)"
             )
-        objective: dict[str, Any] = {"metric": settings.metric, "balance": settings.balance}
-        return rate_distortion(
-            self.codec, x, CodecOutput(*out), quality, middle=(low + high) / 2, **objective
-        )
+        return self.objective(self.codec, x, CodecOutput(*out), quality, extras)
 
-    def _choose_layout(self) -> None:
+    def _choose_layout(self, batch: Batch) -> None:
         """Channels-last is faster, but a model that calls `view` fails in it. A copy tries it first."""
-        batch = torch.randint(256, (2, 3, self.settings.crop, self.settings.crop), dtype=torch.uint8)
         for layout in (torch.channels_last, torch.contiguous_format):
             try:
-                loss = self._terms(_laid_out(copy.deepcopy(self.codec), layout), batch).loss
+                loss = self._terms(_laid_out(copy.deepcopy(self.codec), layout), batch)["loss"]
                 if not loss.requires_grad:
                     raise RatelabError(f"no gradient reaches the weights of {self.codec.name}")
                 loss.mean().backward()
+            except RatelabError:
+                if layout == torch.contiguous_format:
+                    raise
             except RuntimeError as error:
                 if layout == torch.contiguous_format:
                     raise RatelabError(
-                        f"{self.codec.name} fails on a batch {tuple(batch.shape)}: {first_line(error)}"
+                        f"{self.codec.name} fails on a batch {tuple(batch.images.shape)}: {cause(error)}"
                     ) from error
             else:
                 _laid_out(self.codec, layout)
                 return
+
+    def _check_files(self, batch: Batch) -> None:
+        """A model that cannot write its files should say so now, and not after its training."""
+        codec = copy.deepcopy(self.codec)
+        codec.decode(codec.encode(batch.images[0, :, :_TRIAL_SIDE, :_TRIAL_SIDE]))
 
     def _track(self, loss: float) -> None:
         counters = self.counters

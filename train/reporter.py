@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from statistics import fmean
 
 from rich.console import Console
@@ -11,9 +12,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from ratelab.errors import RatelabError, warn
 from ratelab.files import write_bytes
-from ratelab.model_files import save_model
+from ratelab.model_files import model_bytes
 from ratelab.train.checkpoints import write_checkpoint
 from ratelab.train.folder import RunFolder
+from ratelab.train.given import Objects
 from ratelab.train.learner import Learner
 from ratelab.train.validation import Validation
 
@@ -23,8 +25,15 @@ _VALIDATIONS_A_RUN, _VALIDATION_SECONDS = 5, (30, 1800)
 
 class Reporter:
     def __init__(
-        self, learner: Learner, folder: RunFolder, validation: Validation | None, *, quiet: bool
+        self,
+        learner: Learner,
+        folder: RunFolder,
+        validation: Validation | None,
+        objects: Objects,
+        *,
+        quiet: bool,
     ) -> None:
+        self._objects, self._told_of_options = objects, False
         self.learner, self.folder, self.validation = learner, folder, validation
         self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, soft_wrap=True)
         self._bar = Progress(
@@ -47,11 +56,13 @@ class Reporter:
         weights = sum(parameter.numel() for parameter in learner.optimizer.parameters)
         precision = "bf16" if learner.bf16 else "float32"
         device, processes = str(learner.team.device), learner.team.size
+        rate = {} if learner.codec.trained_lambda is None else {"lmbda": learner.codec.trained_lambda}
         self._record(
-            "start", weights=weights, device=device, precision=precision, processes=processes, **facts
+            "start", **rate, weights=weights, device=device, precision=precision, processes=processes, **facts
         )
         self._console.print(
-            f"{learner.codec.name}: {weights:,} weights, {facts['images']:,} images "
+            f"{learner.codec.name}{''.join(f' at λ = {value:g}' for value in rate.values())}: "
+            f"{weights:,} weights, {facts['images']:,} images "
             f"{'in memory' if facts['cached'] else 'streamed'}, {processes} × {device} in {precision}, "
             f"from step {learner.counters.step}"
         )
@@ -68,6 +79,8 @@ class Reporter:
                 warn(f"the batch of step {learner.counters.step} was not finite; such batches are skipped")
         else:
             self._recent.append(figures)
+            if self._objects.on_step is not None:
+                self._objects.on_step(learner.codec, {"step": learner.counters.step, **figures})
         if learner.counters.step % settings.log_every == 0:
             self._log_steps()
         if learner.in_trouble or learner.progress >= 1:
@@ -82,7 +95,10 @@ class Reporter:
 
     def finish(self, *, interrupted: bool) -> None:
         self._log_steps()
-        self.save()
+        if interrupted and not self.learner.is_sound:
+            warn("the last step went badly, so the checkpoint from before it is kept")
+        else:
+            self.save()
         if (
             not interrupted
             and self.learner.counters.validated_step != self.learner.counters.step
@@ -93,15 +109,24 @@ class Reporter:
 
     def save(self) -> None:
         self._saved_at = time.monotonic()
-        write_checkpoint(self.folder.checkpoint, self.learner.state())
-        save_model(self.learner.average.codec, self.folder.model)
+        write_checkpoint(self.folder.checkpoint, self.learner.state() | {"objects": self._objects.names()})
+        self._save_model(self.folder.model)
+
+    def _save_model(self, path: Path) -> None:
+        data, unsaved = model_bytes(self.learner.average.codec, metric=self.learner.settings.metric)
+        if unsaved and not self._told_of_options:
+            warn(
+                f"the model file cannot hold the option {', '.join(unsaved)}; give it again to open the model"
+            )
+        self._told_of_options = True
+        write_bytes(path, data)
 
     def _log_steps(self) -> None:
         if not self._recent:
             return
         counters, progress = self.learner.counters, min(self.learner.progress, 1)
-        means = {key: fmean(figures[key] for figures in self._recent) for key in self._recent[0]}
-        self._record("train", **means, data_seconds=round(self._waited, 4), skipped=counters.skipped)
+        means = {key: fmean(one[key] for one in self._recent if key in one) for key in self._recent[-1]}
+        self._record("train", **means | {"data_seconds": round(self._waited, 4), "skipped": counters.skipped})
         self._recent, self._waited = [], 0.0
         left = timedelta(seconds=round(counters.seconds * (1 - progress) / max(progress, 1e-6)))
         shown = "loss {loss:.3f}  {bpp:.3f} bpp  {psnr:.2f} dB".format(**means)
@@ -126,27 +151,40 @@ class Reporter:
         from ratelab.train.figures import plot_progress, plot_samples
 
         counters, codec = self.learner.counters, self.learner.average.codec
+        before = counters.validated_step, counters.validated_seconds
         counters.validated_step, counters.validated_seconds = counters.step, counters.seconds
-        improved = False
+        improved, estimated = False, codec.rate_is_estimated
         try:
             sweep = self.validation.run(codec)
             changes = self.validation.rate_changes(sweep.curve)
             if sweep.loss < counters.best_validation_loss:
-                save_model(codec, self.folder.best)
+                self._save_model(self.folder.best)
                 counters.best_validation_loss, improved = sweep.loss, True
-            self._record(
-                "valid", loss=sweep.loss, results=sweep.curve.results, rate_change=changes, best=improved
-            )
+            figures = {"loss": sweep.loss, "results": sweep.curve.results, "rate_change": changes}
+            figures |= {"best": improved} | ({"estimated": True} if estimated else {})
+            self._record("valid", **figures)
             against = "".join(f", {change:+.1f}% bits against {name}" for name, change in changes.items())
-            self._console.print(f"step {counters.step}: validation loss {sweep.loss:.4f}{against}")
-            plot_progress(
-                self.folder.plot, self.folder.records(), self.validation.baselines, self.validation.metric
+            self._console.print(
+                f"step {counters.step}: validation loss {sweep.loss:.4f}{against}"
+                + " (estimated)" * estimated
             )
-            plot_samples(self.folder.samples, self.validation.images, sweep.samples)
+            plot_progress(
+                self.folder.plot,
+                self.folder.records(),
+                self.validation.baselines,
+                self.validation.metric,
+                estimated=estimated,
+            )
+            plot_samples(self.folder.samples, self.validation.images, sweep.samples, estimated=estimated)
         except RatelabError as error:
             warn(f"validation failed: {error}")
+        except InterruptedError:
+            counters.validated_step, counters.validated_seconds = before
+        else:
+            if self._objects.on_validation is not None:
+                self._objects.on_validation(codec, {"step": counters.step, **figures})
         return improved
 
-    def _record(self, event: str, **values: object) -> None:
+    def _record(self, event: str, /, **values: object) -> None:
         counters = self.learner.counters
-        self.folder.record(event, counters.step, seconds=round(counters.seconds, 2), **values)
+        self.folder.record(event, counters.step, **values | {"seconds": round(counters.seconds, 2)})

@@ -1,106 +1,170 @@
-"""A whole run, from its settings to its last checkpoint."""
+"""`train`: from what the user gives, a run's folder and a recipe, to the settings of each run."""
 
-import functools
-import signal
-import threading
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict, dataclass
-from pathlib import Path
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import torch
+from torch import nn
+from torch.utils.data import Dataset
 
 from ratelab.codec import Codec
+from ratelab.devices import choose_device
 from ratelab.errors import RatelabError, warn
+from ratelab.family import Family
 from ratelab.files import PathLike
+from ratelab.registry import as_codec, untrained_codec
 from ratelab.train.checkpoints import read_checkpoint
-from ratelab.train.data import Batches, Transform
+from ratelab.train.data import Transform
+from ratelab.train.datasets import is_dataset
+from ratelab.train.families import train_family
 from ratelab.train.folder import RunFolder
-from ratelab.train.hardware import Team, denormals_flushed, joined
-from ratelab.train.learner import Learner, seed_everything
-from ratelab.train.models import check_trainable, starting_codec
-from ratelab.train.reporter import Reporter
+from ratelab.train.given import Callback, Objects, placeholder
+from ratelab.train.hardware import Team, denormals_flushed, joined, seed_everything
+from ratelab.train.loop import run_steps
+from ratelab.train.result import TrainingResult
 from ratelab.train.settings import DEFAULT_MINUTES, Settings, merge, read_toml
-from ratelab.train.validation import Validation, split_images
 
 # With another value of one of these, the saved weights, optimizer or best loss would mean something else.
-_FIXED_FOR_A_RUN = ("model", "optimizer", "seed", "metric", "quality", "balance")
-
-
-@dataclass(frozen=True)
-class TrainingResult:
-    codec: Codec
-    """The trained codec, with the averaged weights, on the CPU and in evaluation mode."""
-    model: Path
-    """The same on disk."""
-    steps: int
-    seconds: float
-    skipped: int
-    """How many batches were not finite."""
-    interrupted: bool
-    """Whether Ctrl-C or SIGTERM ended the run early."""
+_FIXED_FOR_A_RUN = ("model", "optimizer", "seed", "metric", "loss", "lmbda", "quality", "balance")
 
 
 def train(
-    data: PathLike | Sequence[PathLike] | None = None,
+    data: PathLike | Sequence[PathLike] | Dataset | None = None,
     *,
-    model: Codec | PathLike | None = None,
+    model: nn.Module | PathLike | None = None,
     out: PathLike,
     config: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
     transform: Transform | None = None,
+    on_step: Callback | None = None,
+    on_validation: Callback | None = None,
     quiet: bool = False,
     **settings: Any,
 ) -> TrainingResult:
-    """Train `model`, a spec or a codec, on the images below `data`, and keep the run in the folder `out`.
+    """Train `model` on `data`, and keep the run in the folder `out`.
 
-    Keywords are the fields of `Settings`. They override the TOML file `config`, which overrides a resumed
-    run's settings or the codec's `recipe`. `transform`, such as one of torchvision's, gets each image as
-    uint8 (3, H, W) before it is cropped. A codec given as an object is trained in place.
+    `model` is a spec, a `Codec` or a module in CompressAI's style. An object is trained in place, unless
+    `lmbda` has several values, which train a copy each. `data` and `valid` are images and folders, or a torch
+    `Dataset` whose items are images, or tuples or dicts that start with one. `transform`, such as one of
+    torchvision's, gets each file's image as uint8 (3, H, W) before it is cropped.
+
+    Other keywords are the fields of `Settings`. They override the TOML file `config`, which overrides a
+    resumed run's settings or the codec's `recipe`. `metric` may also be a `Metric`, a function, or a mapping
+    from those to their weights. `loss(x, out, *extras)` replaces the whole objective. It gets the batch, the
+    `CodecOutput` and the rest of a `Dataset`'s items, and `quality`, `lmbda` and `codec` if it names them. It
+    returns a tensor, or a dict of terms to log, whose "loss" or else whose sum is minimized.
+
+    `on_step(codec, figures)` follows each update, and `on_validation(codec, figures)` each validation, of the
+    averaged weights. The figures are the log's. Both run in the first process only.
     """
-    codec = model if isinstance(model, Codec) else None
-    named = {"data": data or None, "model": model if codec is None else None}
-    given = merge({} if config is None else read_toml(config), settings, named)
-    asked = Settings(**given)
+    named = {"data": data, "model": model} | settings
+    found = {key: named.pop(key) for key in ("data", "valid") if is_dataset(named.get(key))}
+    if isinstance(model, nn.Module):
+        found["model"] = as_codec(named.pop("model"))
+    for key in ("metric", "loss"):
+        if not isinstance(named.get(key), str | None):
+            found[key], named[key] = named[key], placeholder(named[key])
+    objects = Objects(**found, transform=transform, on_step=on_step, on_validation=on_validation)
+    given = merge({} if config is None else read_toml(config), named | {"data": named.get("data") or None})
     folder = RunFolder(out)
-    with joined(asked.device) as team, denormals_flushed():
-        state = _saved_state(folder, team, resume=resume, overwrite=overwrite)
-        if state is not None:
-            given = _resumed_settings(state, given)
-        elif resume and folder.settings.exists():  # killed before its first checkpoint
-            given = merge(read_toml(folder.settings), given)
-        asked = Settings(**given)
-        if not asked.data or not (asked.model or codec is not None):
-            raise RatelabError(
-                "name the images and the model, as in: ratelab train photos/ --model cnn --out run"
-            )
-        seed_everything(torch.device("cpu"), asked.seed)
-        codec = starting_codec(asked.model) if codec is None else codec
-        check_trainable(codec)
-        chosen = Settings(**merge({"minutes": DEFAULT_MINUTES}, codec.recipe, given))
-        learner = Learner(codec, chosen, team, state)
-        interrupted = _run(learner, folder, transform, resumed=state is not None, quiet=quiet)
-    counters = learner.counters
-    return TrainingResult(
-        learner.trained_codec(), folder.model, counters.step, counters.seconds, counters.skipped, interrupted
-    )
+    with joined(_device_name(given, folder, resume)) as team, denormals_flushed():
 
-
-def _saved_state(folder: RunFolder, team: Team, *, resume: bool, overwrite: bool) -> Any:
-    """The first process reads the folder for all, so the machines need no shared disk."""
-    found: object = None
-    if team.leads:
-        try:
+        def look() -> dict[str, Any] | None:
+            """The settings of a run of several λ, if that is what is being resumed."""
             folder.check_free(resume=resume, overwrite=overwrite)
-            found = read_checkpoint(folder.checkpoint) if resume and folder.checkpoint.exists() else None
-        except RatelabError as error:
-            found = error
-    if isinstance(found := team.share(found), RatelabError):
-        raise found
-    return found
+            earlier = read_toml(folder.settings) if resume and folder.settings.exists() else {}
+            if len(Settings(**merge(earlier)).lmbda) > 1 or (resume and folder.members()):
+                return earlier
+            if len(Settings(**given).lmbda) > 1 and resume and folder.checkpoint.exists():
+                raise RatelabError(f"{out} holds a run of one model; give a new --out for several λ")
+            return None
+
+        earlier = team.by_the_first(look)
+        if earlier is None and len(Settings(**given).lmbda) < 2:
+            return _train_one(folder, given, objects, team, resume=resume, quiet=quiet)
+        given = merge(earlier or {}, given)
+        if not Settings(**given).lmbda:
+            raise RatelabError(
+                f"{out} holds a run of several λ; name them with --lambda, and give no quality"
+            )
+
+        def member(folder: RunFolder, given: dict[str, Any], start: Codec | None) -> TrainingResult:
+            return _train_one(folder, given, objects, team, resume=True, quiet=quiet, start=start)
+
+        if not resume:  # a mistake should show before --overwrite has cleared the folder
+            _starting_codec(Settings(**given), objects)
+        return train_family(folder, given, objects.model, team, member, fresh=not resume)
+
+
+def _train_one(
+    folder: RunFolder,
+    given: dict[str, Any],
+    objects: Objects,
+    team: Team,
+    *,
+    resume: bool,
+    quiet: bool,
+    start: Codec | None = None,
+) -> TrainingResult:
+    def saved() -> tuple[dict[str, Any] | None, dict[str, Any]]:
+        if resume and folder.checkpoint.exists():
+            return read_checkpoint(folder.checkpoint), {}
+        # It may have been killed before its first checkpoint.
+        return None, read_toml(folder.settings) if resume and folder.settings.exists() else {}
+
+    state, unstarted = team.by_the_first(saved)
+    if state is not None:
+        objects.check_given_again(list(state.get("objects", ())), given)
+    given = merge(unstarted, given) if state is None else _resumed_settings(state, given)
+    codec = _starting_codec(Settings(**given), objects, start)
+    # A trained model goes on at its own rate. A λ holds for one metric, and MS-SSIM's are above 1.
+    for_mse = merge(codec.recipe, given).get("metric", "mse") == "mse" and (codec.trained_lambda or 1) < 1
+    trained = {"lmbda": codec.trained_lambda} if for_mse else {"quality": codec.trained_qualities}
+    settings = Settings(**merge({"minutes": DEFAULT_MINUTES}, codec.recipe, trained, given))
+    if codec.single_rate and not settings.lmbda and settings.quality[0] != settings.quality[1]:
+        warn(f"{codec.name} has one rate, so a range of qualities only blurs its λ; give --lambda")
+    return run_steps(codec, settings, objects, folder, team, state, quiet=quiet)
+
+
+def _starting_codec(settings: Settings, objects: Objects, start: Codec | None = None) -> Codec:
+    codec = objects.model if start is None else start
+    if not (settings.data or objects.data is not None) or not (settings.model or codec is not None):
+        raise RatelabError(
+            "name the images and the model, as in: ratelab train photos/ --model cnn --out run"
+        )
+    for key in ("metric", "loss"):
+        if getattr(settings, key).startswith("<") and getattr(objects, key) is None:
+            raise RatelabError(
+                f"the {key} {getattr(settings, key)} came from Python; pass {key}= to train() again"
+            )
+    seed_everything(torch.device("cpu"), settings.seed)
+    codec = untrained_codec(settings.model) if codec is None else codec
+    if isinstance(codec, Family):
+        raise RatelabError(
+            f"that is a family; name one of its members to start from: {', '.join(codec.members)}"
+        )
+    if not codec.differentiable:
+        raise RatelabError(f"{codec.name} is not differentiable, so it cannot be trained")
+    if not any(parameter.requires_grad for parameter in codec.parameters()):
+        raise RatelabError(f"{codec.name} has no weights to train")
+    return codec
+
+
+def _device_name(given: dict[str, Any], folder: RunFolder, resume: bool) -> str:
+    """A resumed run goes on where it was. Other machines may not see its folder, so those need the flag."""
+    one_machine = os.environ.get("WORLD_SIZE") == os.environ.get("LOCAL_WORLD_SIZE")
+    if "device" in given or not (resume and one_machine and folder.settings.exists()):
+        return Settings(**given).device
+    name = str(read_toml(folder.settings).get("device", "auto"))
+    try:
+        choose_device(name)
+    except RatelabError as error:
+        warn(f"{error}; the run goes on with device=auto")
+        return "auto"
+    return name
 
 
 def _resumed_settings(state: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -114,68 +178,3 @@ def _resumed_settings(state: dict[str, Any], given: dict[str, Any]) -> dict[str,
                 "--model and give a new --out"
             )
     return now
-
-
-def _run(
-    learner: Learner, folder: RunFolder, transform: Transform | None, *, resumed: bool, quiet: bool
-) -> bool:
-    """Train to the end or to a signal, and tell whether it was a signal."""
-    settings, team, counters = learner.settings, learner.team, learner.counters
-    paths, valid_paths = split_images(settings, ignored=(folder.plot, folder.samples))
-
-    @functools.cache  # once for each file
-    def on_unreadable(error: str) -> None:
-        warn(f"{error}; skipped")
-
-    validation = (
-        Validation(valid_paths, settings, on_unreadable) if team.leads and settings.validate else None
-    )
-    batches = Batches(
-        paths,
-        settings,
-        on_unreadable=on_unreadable if team.leads else lambda _: None,
-        rank=team.rank,
-        processes=team.size,
-        transform=transform,
-    )
-    with ExitStack() as stack:
-        stop = stack.enter_context(_stop_requests())
-        stream = stack.enter_context(closing(batches.starting_at(counters.step)))
-        reporter = Reporter(learner, folder, validation, quiet=quiet) if team.leads else None
-        if reporter is not None:
-            stack.enter_context(folder.opened(counters.step if resumed else None))
-            stack.enter_context(reporter.running(images=len(paths), cached=batches.cache is not None))
-        began, stopping = time.monotonic() - counters.seconds, 0.0
-        while learner.progress < 1 and not stopping:
-            asked_at = time.monotonic()
-            batch = next(stream)
-            waited = time.monotonic() - asked_at
-            figures = learner.step(batch)
-            # All processes must agree on the schedule, and on the step at which to stop.
-            counters.seconds, stopping = team.mean([time.monotonic() - began, float(stop.is_set())])
-            if reporter is not None:
-                reporter.after_step(figures, waited)
-            learner.check_divergence()
-        if reporter is not None:
-            reporter.finish(interrupted=learner.progress < 1)
-    return learner.progress < 1
-
-
-@contextmanager
-def _stop_requests() -> Iterator[threading.Event]:
-    """Turn Ctrl-C and SIGTERM into a request to stop after this step. A second Ctrl-C stops at once."""
-    stop = threading.Event()
-
-    def request(number: int, _: object) -> None:
-        # torchrun passes a Ctrl-C on to processes that have already had it from the terminal.
-        if stop.is_set() and number == signal.SIGINT and not torch.distributed.is_torchelastic_launched():
-            raise KeyboardInterrupt
-        stop.set()
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, request) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -4,14 +4,13 @@ import json
 import math
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, get_args, get_origin
 
 from ratelab.errors import RatelabError, check_choice, first_line
 from ratelab.files import PathLike, read_text
 
-Metric = Literal["mse", "ms-ssim"]
 DEFAULT_MINUTES = 10.0
 
 
@@ -26,7 +25,10 @@ class Settings:
     minutes: float | None = None
     seed: int = 0
 
-    metric: Metric = "mse"
+    metric: str = "mse"
+    loss: str = ""
+    lmbda: tuple[float, ...] = ()
+    chain: bool = False
     quality: tuple[float, float] = (1.0, 100.0)
     balance: float = 0.4
 
@@ -64,6 +66,10 @@ class Settings:
             object.__setattr__(self, field.name, parsed)
         if self.steps is not None and self.minutes is not None:
             raise RatelabError("give steps or minutes, not both")
+        if self.lmbda and self.quality != Settings.quality:
+            raise RatelabError("give lambda or quality, not both")
+        if len(set(self.lmbda)) < len(self.lmbda):
+            raise RatelabError(f"a λ is given twice in {', '.join(map(str, self.lmbda))}")
         if self.data and self.data_weights and len(self.data_weights) != len(self.data):
             raise RatelabError(
                 f"give one data weight for each of the {len(self.data)} paths, not {len(self.data_weights)}"
@@ -73,12 +79,12 @@ class Settings:
         """The share of the run that is done: 1 or more at its end."""
         return step / self.steps if self.steps else seconds / (60 * (self.minutes or DEFAULT_MINUTES))
 
-    def to_toml(self) -> str:
+    def to_toml(self, only: Container[str] | None = None) -> str:
         # JSON's strings, numbers, booleans and lists are TOML's too.
         return "".join(
             f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
             for key, value in asdict(self).items()
-            if value is not None
+            if value is not None and (only is None or key in only) and not (key == "quality" and self.lmbda)
         )
 
 
@@ -96,14 +102,16 @@ _MAY_BE_ZERO = {
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Lay each mapping over those before it. None is no value, and a run's length replaces an earlier one."""
+    """Lay each mapping over those before it. None is no value. A length or a rate replaces an earlier one."""
     merged: dict[str, Any] = {}
     for layer in layers:
         given = {key.replace("-", "_"): value for key, value in layer.items() if value is not None}
+        given = {"lmbda" if key == "lambda" else key: value for key, value in given.items()}
         for key in given:
             check_choice("setting", key, [field.name for field in fields(Settings)])
-        if given.keys() & {"steps", "minutes"}:
-            merged = {key: value for key, value in merged.items() if key not in ("steps", "minutes")}
+        for alternatives in ({"steps", "minutes"}, {"quality", "lmbda"}):
+            if any(given.get(key, ()) not in ((), []) for key in alternatives):
+                merged = {key: value for key, value in merged.items() if key not in alternatives}
         merged |= given
     return merged
 
@@ -121,8 +129,9 @@ def _parse(name: str, value: Any, kind: Any) -> Any:
         check_choice(name, value, arguments)
         return value
     if get_origin(kind) is tuple:
+        value = value.tolist() if hasattr(value, "tolist") else value  # an array or a tensor
         items = value if isinstance(value, list | tuple) else [value]
-        return tuple(_parse(name, item, arguments[0]) for item in items)
+        return tuple(_parse("lambda" if name == "lmbda" else name, item, arguments[0]) for item in items)
     if arguments:  # a number or None
         return None if value is None else _number(name, value, arguments[0])
     if kind in (int, float):

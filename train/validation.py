@@ -5,25 +5,29 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ratelab.codec import Codec, CodecOutput
 from ratelab.errors import RatelabError
-from ratelab.eval.quality.differentiable import ms_ssim
+from ratelab.eval.quality.differentiable import psnr
 from ratelab.eval.rd.bjontegaard import bd_rate
 from ratelab.eval.rd.curves import Curve
 from ratelab.files import find_images
 from ratelab.registry import get_codec
-from ratelab.train.data import read_rgb
-from ratelab.train.losses import rate_distortion
+from ratelab.train.data import Batch, read_rgb
+from ratelab.train.datasets import collated, window
+from ratelab.train.losses import Objective
 from ratelab.train.settings import Settings
 
 _HELD_OUT, _FEWEST_TO_HOLD_OUT_FROM = 4, 20
 _BASELINE_QUALITIES = (3, 10, 25, 50, 75, 90, 96)
 _SAMPLES = 4
+_KEYS = {"ms-ssim": "ms-ssim-rgb", "ssim": "ssim-rgb"}  # as curves name them
 
 
 def split_images(settings: Settings, ignored: Sequence[Path] = ()) -> tuple[list[Path], list[Path]]:
@@ -32,7 +36,7 @@ def split_images(settings: Settings, ignored: Sequence[Path] = ()) -> tuple[list
     if settings.valid:
         chosen = find_images(settings.valid, ignored)
     elif settings.validate:
-        chosen = [paths[i] for i in np.unique(np.linspace(0, len(paths) - 1, _HELD_OUT).astype(int))]
+        chosen = [paths[i] for i in _spread(len(paths))]
         if len(paths) < _FEWEST_TO_HOLD_OUT_FROM:
             return paths, chosen
     else:
@@ -41,6 +45,16 @@ def split_images(settings: Settings, ignored: Sequence[Path] = ()) -> tuple[list
     names = {path.name for path in (*chosen, *held_out)}  # spares resolving every path of a large set
     rest = [path for path in paths if path.name not in names or path.resolve() not in held_out]
     return rest or paths, chosen
+
+
+def split_items(count: int, settings: Settings) -> tuple[list[int], list[int]]:
+    """The same for the indices of a `Dataset`."""
+    chosen = _spread(count) if settings.validate else []
+    return [i for i in range(count) if count < _FEWEST_TO_HOLD_OUT_FROM or i not in chosen], chosen
+
+
+def _spread(count: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, _HELD_OUT).astype(int)).tolist() if count else []
 
 
 @dataclass(frozen=True)
@@ -52,33 +66,39 @@ class Sweep:
 
 
 class Validation:
+    """`items` are images (3, H, W) in [0, 1], each with its extras, or None where the loss needs some."""
+
     def __init__(
-        self, paths: Sequence[Path], settings: Settings, on_unreadable: Callable[[str], None]
+        self,
+        items: Sequence[tuple[Tensor, Any]],
+        settings: Settings,
+        objective: Objective,
+        device: torch.device,
+        stopping: Callable[[], bool],
     ) -> None:
-        self.settings = settings
-        self.metric = "psnr-rgb" if settings.metric == "mse" else "ms-ssim-rgb"
+        self._objective, self._device, self._stopping = objective, device, stopping
+        self._metrics = {_KEYS.get(m.name, m.name): m for _, m in objective.metrics if m.name != "mse"}
+        self.metric = next(iter(self._metrics), "psnr-rgb")
         self._baseline_codecs = {spec: get_codec(spec) for spec in settings.baselines}
-        self.images = []
-        for path in paths:
-            try:
-                self.images.append(_centre(read_rgb(path), settings.valid_crop).float() / 255)
-            except RatelabError as error:
-                on_unreadable(str(error))
-        if not self.images and settings.valid:
-            raise RatelabError("none of the validation images can be read")
+        self._batches = []
+        for image, extras in items:
+            centres = (_centre(length, settings.valid_crop) for length in image.shape[1:])
+            batch = collated([window(image, extras or (), *centres)])
+            self._batches.append(batch if extras is not None else Batch(batch.images, None))
+        self.images = [batch.images[0] for batch in self._batches]
 
     @cached_property
     def baselines(self) -> list[Curve]:
         return [
-            self._sweep(spec, codec, _BASELINE_QUALITIES).curve
+            self._sweep(spec, codec, _BASELINE_QUALITIES, with_loss=False).curve
             for spec, codec in self._baseline_codecs.items()
         ]
 
     def run(self, codec: Codec) -> Sweep:
-        low, high = self.settings.quality
-        return self._sweep(
-            codec.name, codec, np.unique(low + (high - low) * np.linspace(0.1, 0.9, 4)).tolist()
-        )
+        """Raises `InterruptedError` if the run is asked to stop: a scheduler waits only seconds."""
+        low, high = self._objective.qualities
+        qualities = np.unique(low + (high - low) * np.linspace(0.1, 0.9, 4)).tolist()
+        return self._sweep(codec.name, codec, qualities, with_loss=True)
 
     def rate_changes(self, curve: Curve) -> dict[str, float]:
         """Percent more bits than each baseline at equal quality: BD-rate, or the gap at a single point."""
@@ -89,41 +109,53 @@ class Validation:
             if len(rates) > 1:
                 with suppress(RatelabError):  # early on, the curves may share no quality
                     changes[baseline.name] = bd_rate(baseline, curve, metric=self.metric)
-            elif len(rates) == 1 and known_values.min() <= values[0] <= known_values.max():
+            elif len(rates) and len(known_rates) and known_values.min() <= values[0] <= known_values.max():
                 order = known_values.argsort()
                 log_rate = np.interp(values[0], known_values[order], np.log(known_rates[order]))
                 changes[baseline.name] = 100 * float(rates[0] / np.exp(log_rate) - 1)
         return changes
 
-    def _sweep(self, name: str, codec: Codec, qualities: Sequence[float]) -> Sweep:
-        settings = self.settings
-        table = np.empty((len(qualities), len(self.images), 4))
-        samples = []
+    @torch.no_grad()
+    def _sweep(self, name: str, codec: Codec, qualities: Sequence[float], *, with_loss: bool) -> Sweep:
+        keys, samples = ["loss", "bpp", "psnr-rgb", *self._metrics], []
+        table = np.zeros((len(qualities), len(self.images), len(keys)))
         for row, quality in enumerate(qualities):
-            for column, x in enumerate(self.images):
-                data = codec.encode(x, quality=quality)
-                out = CodecOutput(codec.decode(data)[None], torch.tensor([8 * len(data) / x[0].numel()]))
-                middle = sum(settings.quality) / 2
-                terms = rate_distortion(
-                    codec,
-                    x[None],
-                    out,
-                    quality,
-                    metric=settings.metric,
-                    balance=settings.balance,
-                    middle=middle,
-                )
-                similarity = ms_ssim(x[None], out.x_hat).item() if settings.metric == "ms-ssim" else np.nan
-                table[row, column] = (*(term.item() for term in terms), similarity)
+            for column, batch in enumerate(self._batches):
+                if self._stopping():
+                    raise InterruptedError
+                x, extras = tree_map_only(Tensor, lambda tensor: tensor.to(self._device), tuple(batch))
+                out = _coded(codec, x, quality)
+                loss = x.new_zeros(())
+                if with_loss:
+                    loss = self._objective(codec, x, out, x.new_full((1,), quality), extras)["loss"]
+                others = (metric(x, out.x_hat) for metric in self._metrics.values())
+                table[row, column] = [
+                    float(v) for v in (loss, out.bpp, psnr(x, out.x_hat).clamp(max=100), *others)
+                ]
                 if row == (len(qualities) - 1) // 2 and column < _SAMPLES:
-                    samples.append((out.x_hat[0], terms.bpp.item(), terms.psnr.item()))
-        losses, rates, psnrs, similarities = table.mean(1).T.tolist()
-        results = {"bpp": rates, "psnr-rgb": psnrs}
-        if settings.metric == "ms-ssim":
-            results[self.metric] = similarities
+                    samples.append((out.x_hat[0].cpu(), *table[row, column, 1:3].tolist()))
+        results = dict(zip(keys, table.mean(1).T.tolist(), strict=True))
+        losses = results.pop("loss")
         return Sweep(Curve(name, results), float(np.mean(losses)), samples)
 
 
-def _centre(image: Tensor, size: int) -> Tensor:
-    top, left = (max(length - size, 0) // 2 for length in image.shape[1:])
-    return image[:, top : top + size, left : left + size] if size else image
+def read_images(paths: Sequence[Path], on_unreadable: Callable[[str], None]) -> list[Tensor]:
+    images = []
+    for path in paths:
+        try:
+            images.append(read_rgb(path).float() / 255)
+        except RatelabError as error:
+            on_unreadable(str(error))
+    return images
+
+
+def _coded(codec: Codec, x: Tensor, quality: float) -> CodecOutput:
+    if not codec.rate_is_estimated:
+        data = codec.encode(x[0], quality=quality)
+        return CodecOutput(codec.decode(data)[None].to(x), x.new_full((1,), 8 * len(data) / x[0, 0].numel()))
+    with codec.evaluating():
+        return codec(x, quality)
+
+
+def _centre(length: int, size: int) -> Tensor:
+    return torch.arange(length)[max(length - size, 0) // 2 :][:size] if size else torch.arange(length)

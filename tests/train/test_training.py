@@ -13,9 +13,8 @@ from safetensors.torch import load_file
 import ratelab
 from ratelab import CodecOutput, RatelabError, RatelabWarning
 from ratelab.cli.main import app
-from ratelab.registry import codec_class
+from ratelab.registry import codec_class, untrained_codec
 from ratelab.train import Settings, rate_distortion, train
-from ratelab.train.models import starting_codec
 from ratelab.train.optimization import learning_rate
 
 
@@ -50,7 +49,12 @@ def test_tensorboard_gets_the_logs_numbers(run, log, tmp_path):
 def test_every_setting_is_a_flag_of_its_own_name():
     command = typer.main.get_command(app).commands["train"]
     expected = {field.name: "--" + field.name.replace("_", "-") for field in fields(Settings)}
-    expected |= {"baselines": "--baseline", "data_weights": "--data-weight", "data": "data"}
+    expected |= {
+        "baselines": "--baseline",
+        "data_weights": "--data-weight",
+        "data": "data",
+        "lmbda": "--lambda",
+    }
     assert {p.name: p.opts[0] for p in command.params if p.name in expected} == expected
 
 
@@ -105,7 +109,7 @@ def test_fine_tuning_starts_from_the_model(run):
 
 
 def test_a_bare_name_is_untrained():
-    assert starting_codec("cnn:decoder_blocks=2").options["weights"] == "none"
+    assert untrained_codec("cnn:decoder_blocks=2").options["weights"] == "none"
 
 
 def test_the_schedule_rises_holds_and_falls():

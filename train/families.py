@@ -1,0 +1,54 @@
+"""A run with several λ: one ordinary run for each, in a folder of its own."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ratelab.codec import Codec
+from ratelab.family import Family
+from ratelab.files import write_bytes
+from ratelab.train.folder import RunFolder
+from ratelab.train.hardware import Team
+from ratelab.train.result import TrainingResult
+from ratelab.train.settings import Settings
+
+TrainOne = Callable[[RunFolder, dict[str, Any], Codec | None], TrainingResult]
+
+
+def train_family(
+    folder: RunFolder,
+    given: dict[str, Any],
+    model: Codec | None,
+    team: Team,
+    train_one: TrainOne,
+    *,
+    fresh: bool,
+) -> TrainingResult:
+    """`train_one(folder, settings, start)` resumes a member if it can. A finished one takes no step."""
+    settings = Settings(**given)
+    results: dict[str, TrainingResult] = {}
+
+    def begin() -> None:
+        if fresh:
+            folder.clear()
+        # Only what the user gave: the rest comes from the codec's recipe, which each member applies.
+        write_bytes(folder.settings, settings.to_toml(only=given).encode(errors="replace"))
+
+    team.by_the_first(begin)
+    for lmbda in settings.lmbda:
+        member = folder.member(lmbda)
+        start = list(results.values())[-1].codec if settings.chain and results else model
+        results[member.path.name] = result = train_one(
+            member, given | {"lmbda": [lmbda]}, copy.deepcopy(start)
+        )
+        if result.interrupted:
+            break
+    return replace(
+        result,
+        codec=Family({name: one.codec for name, one in results.items()}).eval(),
+        model=folder.path,
+        steps=sum(one.steps for one in results.values()),
+        seconds=sum(one.seconds for one in results.values()),
+        skipped=sum(one.skipped for one in results.values()),
+    )
