@@ -5,29 +5,43 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ratelab.cli import common
+
+HELP = common.epilog("ratelab bd paper.csv:VTM study/curves/Ours.json --range 28 38")
+
 
 def bd(
-    anchor: Annotated[Path, Argument(metavar="ANCHOR.json", help="A curve in CompressAI's schema.")],
-    test: Annotated[Path, Argument(metavar="TEST.json", help="The curve to judge.")],
-    metric: Annotated[str, Option(metavar="NAME", help="A metric that both files hold.")] = "psnr-rgb",
+    anchor: Annotated[Path, Argument(metavar="ANCHOR", help="A curve file: JSON, CSV, or FILE.csv:NAME.")],
+    test: Annotated[Path, Argument(metavar="TEST", help="The curve to judge.")],
+    metric: Annotated[str, Option(metavar="NAME", help="Any metric that both files hold.")] = "psnr-rgb",
     bounds: Annotated[
         tuple[float, float] | None,
-        Option("--range", metavar="LOW HIGH", help="In dB. By default, all that the curves share."),
+        Option(
+            "--range",
+            metavar="LOW HIGH",
+            help="In dB, or the metric's unit. By default, all that the curves share.",
+        ),
     ] = None,
     method: Annotated[str, Option(metavar="NAME", help="Interpolation: pchip, cubic or akima.")] = "pchip",
 ) -> None:
     """BD-rate and BD-PSNR between two curve files."""
     from ratelab import eval as evaluation
+    from ratelab.eval.quality.names import METRICS, metric_key
+    from ratelab.eval.rd.scales import range_text
 
+    metric = metric_key(metric)
     curves = evaluation.read_curve(anchor), evaluation.read_curve(test)
     options: dict[str, Any] = {"metric": metric, "range": bounds, "method": method}
     delta = evaluation.bd(*curves, **options)
-    print(f"{curves[1].name} against the anchor {curves[0].name}")
-    print(f"Range: {delta.range[0]:.2f} to {delta.range[1]:.2f} dB of {metric}, {method}")
+    print(f"{curves[1].title} against the anchor {curves[0].title}")
+    print(f"Range: {range_text(metric, delta.range, 2)} of {metric}, {method}")
     print(f"BD-rate: {delta.rate:+.2f}%")
-    quality = "none, as the curves share no rates" if delta.quality is None else f"{delta.quality:+.3f} dB"
+    quality = "none, as the curves share no rates"
+    if delta.quality is not None:
+        quality = f"{delta.quality:+.3f} dB" if metric in METRICS else f"{delta.quality:+.4g}"
     print(f"BD-{'PSNR' if 'psnr' in metric else 'quality'}: {quality}")
     if delta.interval:
         print("95% interval of BD-rate: {:+.2f}% to {:+.2f}%".format(*delta.interval))
     if delta.spread:
+        print(f"Mean of the images' BD-rates, each over its own overlap: {delta.mean_of_images:+.2f}%")
         print("Single images: lowest {:+.2f}%, median {:+.2f}%, highest {:+.2f}%".format(*delta.spread))

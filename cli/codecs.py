@@ -3,6 +3,10 @@
 import inspect
 import typing
 
+from ratelab.cli import common
+
+HELP = common.epilog("ratelab codecs", specs=True)
+
 
 def codecs() -> None:
     """List the codecs and their options."""

@@ -4,13 +4,23 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
-PARTLY_FAILED = 3
+from ratelab.cli import common
+from ratelab.errors import RatelabError
+
+HELP = common.epilog(
+    "ratelab compare photos/ --codec jpeg --codec webp",
+    "ratelab compare --dataset Kodak=kodak/ --dataset CLIC=clic/ --out study \\",
+    "  --codec Ours=net.py:Net:model=ours --codec 'Old=net.py:Net:weights=old/*.pth' \\",
+    "  --codec VTM=precoded:folder=vtm/ --published paper.csv --anchor VTM",
+    specs=True,
+)
 _FAILURES_SHOWN = 10
 
 
 def compare(
+    context: Context,
     paths: Annotated[
         list[Path] | None,
         Argument(metavar="[PATH]...", help="Images and folders. By default, three photographs."),
@@ -18,26 +28,43 @@ def compare(
     codec: Annotated[
         list[str] | None,
         Option(
-            metavar="SPEC", help="A spec, or a TOML file. Repeat it. By default, ours and four references."
+            metavar="[LABEL=]SPEC",
+            help="Repeat it. Models under one label make one curve. By default, ours and four references.",
         ),
+    ] = None,
+    dataset: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=PATH", help="A named set of images, in place of PATH. Repeat it."),
+    ] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file that holds a whole study. Flags override it.")
     ] = None,
     anchor: Annotated[
         str | None,
-        Option(metavar="NAME", help="By default BPG if published, else libjpeg, else the first codec."),
+        Option(
+            metavar="NAME",
+            help="By default BPG if published for these images, else libjpeg or the first codec.",
+        ),
     ] = None,
     published: Annotated[
-        list[Path] | None, Option(metavar="PATH", help="A curve file, or a folder of them, to overlay.")
+        list[Path] | None, Option(metavar="PATH", help="Curves to overlay: JSON, CSV or TSV, or a folder.")
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where the report goes.")] = Path("report"),
     sweep: Annotated[
         list[str] | None,
         Option(
-            metavar="[SPEC=]SETTINGS",
+            metavar="[LABEL=]SETTINGS",
             help="Fix one codec's settings, or all: quality:20,50,80, bpp:0.25,1, psnr:30,36 or lossless.",
         ),
     ] = None,
     metrics: Annotated[
-        str | None, Option(metavar="LIST", help="Such as psnr-rgb,ms-ssim-rgb. By default, all.")
+        list[str] | None,
+        Option(
+            "--metrics",
+            "--metric",
+            metavar="LIST",
+            help="Such as psnr,ms-ssim,lpips,mine.py:edges. By default, the PSNRs and SSIMs.",
+        ),
     ] = None,
     bounds: Annotated[
         tuple[float, float] | None,
@@ -48,12 +75,17 @@ def compare(
         str, Option(metavar="NAME", help="psnr: mean PSNR. mse: PSNR of the mean MSE.")
     ] = "psnr",
     views: Annotated[int, Option(metavar="N", help="Images in the side-by-side viewer.")] = 3,
+    deep: Annotated[bool, Option("--deep", help="Keep images of 9 to 16 bits at their depth.")] = False,
+    device: Annotated[
+        str | None, Option(metavar="NAMES", help="Such as cuda, or cuda:0,cuda:1: one job runs on each.")
+    ] = None,
     jobs: Annotated[int, Option(metavar="N", help="Processes, of one thread each. 0 means one a core.")] = 0,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     cache: Annotated[
         Path | None,
         Option(metavar="DIR", help="Where results are kept. By default, ~/.cache/ratelab/results."),
     ] = None,
+    cache_mb: Annotated[int, Option(metavar="N", help="The most that the cache's coded files take.")] = 2048,
     no_cache: Annotated[
         bool, Option("--no-cache", help="Measure everything anew, and keep nothing.")
     ] = False,
@@ -62,28 +94,31 @@ def compare(
 
     The exit code is 3 if the report was written but some image or codec failed.
     """
-    from ratelab import eval as evaluation
+    from ratelab.eval.comparison import run_study
+    from ratelab.eval.running.config import read_config
 
-    options: dict[str, Any] = {"method": method, "average": average}
-    if metrics is not None:
-        options["metrics"] = [name.strip() for name in metrics.split(",")]
-    comparison = evaluation.compare(
-        paths or (),
-        codec or (),
-        out=out,
-        anchor=anchor,
-        published=published or (),
-        sweeps={
-            name or "*": settings for name, _, settings in (text.rpartition("=") for text in sweep or ())
-        },
-        range=bounds,
-        views=views,
-        jobs=jobs,
-        scheduler=scheduler,
-        cache=not no_cache and (cache or True),
-        progress=True,
-        **options,
+    if paths and dataset:
+        raise RatelabError("give images as PATH or as --dataset, not both")
+    values: dict[str, Any] = {
+        "paths": ("images", paths),
+        "dataset": ("images", _named_sets(dataset or [])),
+        "codec": ("codecs", codec),
+        "sweep": (
+            "sweeps",
+            {name or "*": text for name, _, text in (s.rpartition("=") for s in sweep or ())},
+        ),
+        "metrics": ("metrics", common.split_lists(metrics)),
+        "bounds": ("range", bounds),
+        "no_cache": ("cache", False),
+    }
+    given = dict(
+        values.get(key, (key, value))
+        for key, value in context.params.items()
+        if common.was_given(context, key) and key != "config"
     )
+    given |= {"cache": False} if no_cache else {}
+    out = Path(given.get("out") or (read_config(config) if config else {}).get("out") or out)
+    comparison = run_study(config, given | {"out": out}, jobs=jobs, progress=True)
     print(comparison)
     print(
         f"\n{out / 'report.html'}: {comparison.computed} results computed, {comparison.cached} from the cache"
@@ -93,4 +128,17 @@ def compare(
     if len(comparison.failures) > _FAILURES_SHOWN:
         print(f"failed: {len(comparison.failures) - _FAILURES_SHOWN} more", file=sys.stderr)
     if comparison.failures:
-        raise Exit(PARTLY_FAILED)
+        raise Exit(common.PARTLY_FAILED)
+
+
+def _named_sets(texts: list[str]) -> dict[str, list[str]]:
+    """A name may come again, for more folders. A bare path is named after its last part."""
+    sets: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, path = (
+            text.partition("=") if "=" in text and not Path(text).exists() else (Path(text).name, "", text)
+        )
+        if not (name and path):
+            raise RatelabError(f"a data set is NAME=PATH, not {text!r}")
+        sets.setdefault(name, []).append(path)
+    return sets

@@ -5,15 +5,20 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
+from ratelab.cli import common
+
 app = Typer(
-    help="Fetch public test images and published curves.", no_args_is_help=True, rich_markup_mode=None
+    help="Fetch public test images and published curves.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    epilog=common.epilog("ratelab data get kodak"),
 )
 Root = Annotated[
     Path | None, Option(metavar="DIR", help="Where sets are kept. By default, ~/.cache/ratelab/data.")
 ]
 
 
-@app.command()
+@app.command(epilog=common.epilog("ratelab data get kodak curves"))
 def get(
     names: Annotated[list[str], Argument(metavar="NAME...", help="See `ratelab data list`.")],
     root: Root = None,
@@ -26,7 +31,7 @@ def get(
         print(get_data(name, root=root, mirror=mirror, progress=True))
 
 
-@app.command("list")
+@app.command("list", epilog=common.epilog("ratelab data list"))
 def list_sets(root: Root = None) -> None:
     """List the data sets, and the folders of those that are here."""
     from ratelab.eval.datasets.catalogue import DATA_SETS

@@ -1,29 +1,81 @@
 """`ratelab decode`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ratelab.cli import common
 from ratelab.errors import RatelabError
 from ratelab.files import check_distinct, read_bytes
 from ratelab.signatures import format_of
 from ratelab.specs import named_paths
 
+HELP = common.epilog(
+    "ratelab decode photo.rlb photo.png",
+    "ratelab decode coded/ decoded/ --codec net.py:Net:model=run",
+    specs=True,
+)
+_NOT_CODED = (".txt", ".md", ".log", ".json", ".csv", ".toml", ".ini", ".db")
+
 
 def decode(
-    source: Annotated[Path, Argument(metavar="IN", help="A compressed file; its bytes tell the format.")],
-    destination: Annotated[Path, Argument(metavar="OUT", help="The image, such as picture.png.")],
+    source: Annotated[Path, Argument(metavar="IN...", help="Compressed files, or folders of them.")],
+    destination: Annotated[Path, Argument(metavar="OUT", help="The image, or a folder for many PNG files.")],
+    more: Annotated[list[Path] | None, Argument(metavar="", hidden=True)] = None,
     codec: Annotated[str | None, Option(metavar="SPEC", help="Your own model, if it made the file.")] = None,
+    device: common.Device = None,
 ) -> None:
-    """Decompress one file."""
-    import ratelab
+    """Decompress files. Their bytes tell the format.
 
-    for path in (str(source), *named_paths(codec)):
+    With several, one bad file does not stop the rest, and the exit code is then 3.
+    """
+    import ratelab
+    from ratelab.decoding import codec_for
+    from ratelab.devices import choose_device, device_of
+
+    paths = [source, destination, *(more or [])]
+    sources, destination = paths[:-1], paths[-1]
+    one = common.is_one_file(sources, destination)
+    for path in (*map(str, sources), *named_paths(codec)) if one else ():
         check_distinct(path, destination)
-    data = read_bytes(source)
-    try:
-        image = ratelab.decode(data, codec)
-    except RatelabError as error:
-        raise RatelabError(f"cannot decode {source}: {error}") from None
-    ratelab.write_image(destination, image, profile=ratelab.read_profile(data) if format_of(data) else None)
+    named = None if codec is None else common.placed_codec(codec, device)
+    place = None if device is None else choose_device(device)
+
+    def on_the_device(data: bytes) -> Any:
+        decoder = codec_for(data)  # shared with later calls in this process, so it goes back
+        home = device_of(decoder)
+        try:
+            return decoder.to(place).decode(data)
+        finally:
+            decoder.to(home)
+
+    def decompress(source: Path, destination: Path) -> None:
+        data = read_bytes(source)
+        try:
+            image = on_the_device(data) if place and named is None else ratelab.decode(data, named)
+        except RatelabError as error:
+            raise RatelabError(f"cannot decode {source}: {error}") from None
+        ratelab.write_image(
+            destination, image, profile=ratelab.read_profile(data) if format_of(data) else None
+        )
+
+    if one:
+        decompress(sources[0], destination)
+    else:
+        places = common.destinations(common.inputs(sources, destination, _files_below), destination, ".png")
+        common.for_each("Decoding", list(places), lambda source: decompress(source, places[source]))
+
+
+def _files_below(folders: list[Path]) -> list[Path]:
+    found = [
+        path
+        for folder in folders
+        for path in sorted(folder.rglob("*"))
+        if path.is_file()
+        and path.suffix.lower() not in _NOT_CODED
+        and not any(p[0] == "." for p in path.relative_to(folder).parts)
+    ]
+    if not found:
+        raise RatelabError(f"no files in {folders[0]}")
+    return found

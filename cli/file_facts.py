@@ -7,14 +7,16 @@ from pathlib import Path
 from ratelab import container
 from ratelab.decoding import codec_for, codec_name
 from ratelab.errors import RatelabError
-from ratelab.eval.rd.curves import read_curve
+from ratelab.eval.rd.curve_files import SHEET_SUFFIXES, read_curves
+from ratelab.eval.study_files import STUDY_NAME, is_study, read_study
 from ratelab.files import read_bytes
 from ratelab.imaging.images import read_picture
 from ratelab.imaging.profiles import read_profile
 from ratelab.model_files import read_model
-from ratelab.pixels import bit_depth
+from ratelab.pixels import sample_depth
 from ratelab.signatures import format_of
 from ratelab.train.checkpoints import is_checkpoint, read_checkpoint
+from ratelab.train.folder import RunFolder
 
 Facts = dict[str, object]
 _TITLES = {"J2K": "JPEG 2000 codestream", "JP2": "JPEG 2000 (JP2)", "WEBP": "WebP"}
@@ -22,8 +24,14 @@ _TITLES = {"J2K": "JPEG 2000 codestream", "JP2": "JPEG 2000 (JP2)", "WEBP": "Web
 
 def facts_of(path: Path) -> Facts:
     if path.is_dir():
-        checkpoint = path / "checkpoint.safetensors"
-        return _checkpoint(checkpoint) if checkpoint.exists() else _model(path)
+        run = RunFolder(path)
+        if run.members() and not run.model.exists():
+            return _family(run)
+        if is_study(path / STUDY_NAME):
+            return _study(path)
+        return _checkpoint(run.checkpoint) if run.checkpoint.exists() else _model(path)
+    if is_study(path):
+        return _study(path)
     data = read_bytes(path)
     if kind := format_of(data):
         try:
@@ -34,7 +42,9 @@ def facts_of(path: Path) -> Facts:
         return facts | {"bytes": len(data), "bpp": f"{8 * len(data) / max(width * height, 1):.4f}"}
     if data[7:9] == b"\0{":  # safetensors: a length in eight bytes, then JSON
         return _checkpoint(path) if is_checkpoint(path) else _model(path)
-    if data.lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(b"{"):
+    if path.suffix.lower() in SHEET_SUFFIXES or data.lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(
+        b"{"
+    ):
         return _curve(path)
     raise RatelabError(
         f"{path} is " + ("not an image, a model, a checkpoint or a curve" if data else "empty")
@@ -50,7 +60,8 @@ def _rlb(data: bytes) -> Facts:
         "weights": "none" if header.weights_hash == container.NO_WEIGHTS else header.weights_hash.hex(),
         "size": f"{width}×{height}",
         "channels": channels,
-    }
+        "ICC profile": f"{len(header.profile)} bytes" if header.profile else "none",
+    } | ({"alpha": f"{len(header.alpha)} bytes, exact"} if header.alpha else {})
     if name := codec_name(header):
         facts["codec"] = name
         with suppress(RatelabError):  # some codecs cannot be built without the user's options
@@ -63,7 +74,7 @@ def _image(data: bytes, kind: str) -> Facts:
         facts = codec_for(data).file_facts(data)
     else:
         x = read_picture(data).samples
-        facts = {"size": f"{x.shape[2]}×{x.shape[1]}", "channels": len(x), "bits": bit_depth(x)}
+        facts = {"size": f"{x.shape[2]}×{x.shape[1]}", "channels": len(x), "bits": sample_depth(x)}
     profile = read_profile(data)
     return {
         "format": _TITLES.get(kind, kind),
@@ -78,6 +89,8 @@ def _model(path: Path) -> Facts:
         "format": "model",
         "codec": model.codec,
         "options": _listed(model.options),
+        **({"qualities": "{:g} to {:g}".format(*model.qualities)} if model.qualities else {}),
+        **model.training,
         "weights": container.hash_weights(model.weights).hex(),
         "values": f"{sum(tensor.numel() for tensor in model.weights.values()):,}",
     }
@@ -91,21 +104,51 @@ def _checkpoint(path: Path) -> Facts:
             "model": state["settings"]["model"] or "given as an object",
             "step": state["counters"]["step"],
             "seconds": round(state["counters"]["seconds"]),
-            "weights": container.hash_weights(state["average"]).hex(),
+            **({"lambda": state["settings"]["lmbda"][0]} if state["settings"].get("lmbda") else {}),
+            "weights": container.hash_weights(state.get("average") or state["weights"]).hex(),
             "settings": _listed(state["settings"]),
         }
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
         raise RatelabError(f"the checkpoint {path} is damaged") from None
 
 
+def _family(run: RunFolder) -> Facts:
+    members = {member.path.name: facts_of(member.path) for member in run.members() if member.model.exists()}
+    return {
+        "format": "run of several models",
+        "lambda": ", ".join(
+            sorted(
+                (str(facts.get("lambda")) for facts in members.values()),
+                key=lambda text: float(text.replace("None", "0")),
+            )
+        ),
+        **{
+            name: f"step {facts.get('step', 'not recorded')}, weights {facts['weights']}"
+            for name, facts in members.items()
+        },
+    }
+
+
+def _study(path: Path) -> Facts:
+    study = read_study([path])
+    sets = {
+        s.name or "images": f"{s.image_count()}; {', '.join(c.title for c in s.curves.values())}"
+        for s in study.sets
+    }
+    return {"format": "study", **sets, "metrics": ", ".join(study.labels), "command": study.command}
+
+
 def _curve(path: Path) -> Facts:
-    curve = read_curve(path)
+    curve, *others = read_curves(path)
+    if others:
+        names = (f"{one.name} ({one.dataset})" if one.dataset else one.name for one in (curve, *others))
+        return {"format": "rate-distortion curves", "names": ", ".join(names)}
     spans = {
         key: f"{min(values):.4g} to {max(values):.4g}" for key, values in curve.results.items() if values
     }
     return {
         "format": "rate-distortion curve",
-        "name": curve.name,
+        "name": curve.title,
         "description": curve.description or "none",
         "points": len(curve.results["bpp"]),
         "images": len(curve.images) or "not recorded",
@@ -114,4 +157,11 @@ def _curve(path: Path) -> Facts:
 
 
 def _listed(values: Mapping[str, object]) -> str:
-    return ", ".join(f"{key}={value}" for key, value in values.items() if value is not None) or "none"
+    return (
+        ", ".join(
+            f"{key}={value}"
+            for key, value in values.items()
+            if value is not None and str(value) not in ("", "[]")
+        )
+        or "none"
+    )

@@ -10,26 +10,31 @@ if TYPE_CHECKING:
     from ratelab.eval.comparison import compare
     from ratelab.eval.datasets.downloads import get_data
     from ratelab.eval.quality.differentiable import ms_ssim, mse, psnr, ssim
+    from ratelab.eval.quality.metric import Metric
     from ratelab.eval.quality.reported import measure
     from ratelab.eval.rd.bjontegaard import Delta, bd, bd_rate
-    from ratelab.eval.rd.curves import Curve, read_curve
+    from ratelab.eval.rd.curve_files import read_curve, read_curves
+    from ratelab.eval.rd.curves import Curve
     from ratelab.eval.references.command import CommandCodec
-    from ratelab.eval.results import Comparison
+    from ratelab.eval.results import Comparison, load_study
 
 __all__ = [
     "CommandCodec",
     "Comparison",
     "Curve",
     "Delta",
+    "Metric",
     "bd",
     "bd_rate",
     "compare",
     "get_data",
+    "load_study",
     "measure",
     "ms_ssim",
     "mse",
     "psnr",
     "read_curve",
+    "read_curves",
     "ssim",
 ]
 
@@ -39,12 +44,14 @@ keep_importable(__name__, bjontegaard, curves)
 _NAMES_IN = {
     "rd.bjontegaard": ("Delta", "bd", "bd_rate"),
     "comparison": ("compare",),
-    "rd.curves": ("Curve", "read_curve"),
+    "rd.curves": ("Curve",),
+    "rd.curve_files": ("read_curve", "read_curves"),
+    "quality.metric": ("Metric",),
     "datasets.downloads": ("get_data",),
     "references.command": ("CommandCodec",),
     "quality.reported": ("measure",),
     "quality.differentiable": ("ms_ssim", "mse", "psnr", "ssim"),
-    "results": ("Comparison",),
+    "results": ("Comparison", "load_study"),
 }
 
 

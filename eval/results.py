@@ -1,167 +1,237 @@
-"""A finished comparison: its figures, and the files that present them."""
+"""A finished comparison as the user meets it: its figures, and the calls that present them."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
-
-from ratelab.errors import RatelabError, check_choice
-from ratelab.eval.rd.bjontegaard import Delta, Method, Range, bd
-from ratelab.eval.rd.curves import TIMES, Average, Curve
-from ratelab.eval.reporting import tables
-from ratelab.eval.running.averaging import LosslessResult
-from ratelab.eval.running.harness import Failure, ImageFacts
-from ratelab.eval.running.inputs import Source, baseline
-from ratelab.eval.running.sweeps import Setting
+from ratelab.errors import RatelabError, check_choice, warn
+from ratelab.eval.quality.names import metric_key
+from ratelab.eval.rd.bjontegaard import Delta, Range
+from ratelab.eval.rd.curves import Curve
+from ratelab.eval.reporting import formats, paper_table, tables
+from ratelab.eval.reporting.selection import Names, select
+from ratelab.eval.study import Failure, LosslessResult, SetResults, Study
+from ratelab.eval.study_files import read_study
 from ratelab.files import PathLike, check_distinct, write_bytes
 
-PEERS = {"jpeg": "libjpeg", "jpeg2000": "openjpeg"}
-"""Our codecs, and the references that write the same format."""
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Value = TypeVar("Value")
 
 
-class CodecRecord(NamedTuple):
-    name: str
-    family: str
-    settings: str
-    version: str
-    sweep: str
-    fingerprint: str
+class _OfTheSet(Generic[Value]):
+    """An attribute of a comparison's one set of images."""
 
-    def describe(self) -> str:
-        return f"{self.family} ({self.settings}); {self.version}; {self.sweep}"
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, comparison: "Comparison | None", owner: type) -> Value:
+        return self if comparison is None else getattr(comparison._one_set(self.name), self.name)  # type: ignore[return-value]
+
+    def __set__(self, comparison: "Comparison", value: Value) -> None:
+        setattr(comparison._one_set(self.name), self.name, value)
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
 class Comparison:
-    """What `compare` returns. Printing it gives the tables that the command prints."""
+    """What `compare` and `load_study` return. Printing it gives the tables that the command prints.
 
-    curves: dict[str, Curve]
+    With several data sets, `result["Kodak"]` is the comparison on one of them.
+    """
+
+    curves = _OfTheSet[dict[str, Curve]]()
     """By name: the measured curves, then the published ones."""
-    anchor: str | None
-    lossless: list[LosslessResult]
-    images: list[str]
+    anchor = _OfTheSet[str | None]()
+    lossless = _OfTheSet[list[LosslessResult]]()
+    images = _OfTheSet[list[str]]()
     """The images under every mean."""
-    notes: list[str]
-    failures: list[Failure]
     computed: int
     cached: int
-    _ranges: dict[str, Range]
-    _method: Method
-    _average: Average
-    _records: list[CodecRecord]
-    _rows: Mapping[str, Mapping[Setting, np.ndarray]]
-    _sources: Sequence[Source]
-    _facts: Mapping[int, ImageFacts]
-    _views: list[dict[str, Any]]
-    _inputs: list[Path]
-    _command: str
-    _machine: str
-    _versions: dict[str, str]
-    _deltas: dict[tuple[str, str, str], Delta] = field(default_factory=dict)
 
-    def bd(self, name: str, *, anchor: str | None = None, metric: str = "psnr-rgb") -> Delta:
+    def __init__(self, *, _study: Study, **running: Any) -> None:
+        self._study, self._running = _study, running  # the latter lets `crops` code with the same objects
+        self.computed, self.cached = _study.computed, _study.cached
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_running": {}}
+
+    @property
+    def datasets(self) -> list[str]:
+        return [results.name for results in self._study.sets if results.name]
+
+    def __getitem__(self, dataset: str) -> "Comparison":
+        return Comparison(_study=replace(self._study, sets=self._study.chosen_sets(dataset)), **self._running)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out or changed, and what makes a figure mean less."""
+        sets = self._study.sets
+        return sets[0].notes if len(sets) == 1 else [f"{s.name}: {note}" for s in sets for note in s.notes]
+
+    @property
+    def failures(self) -> list[Failure]:
+        sets = self._study.sets
+        named = (failure._replace(image=f"{s.name}/{failure.image}") for s in sets for failure in s.failures)
+        return sets[0].failures if len(sets) == 1 else list(named)
+
+    def bd(
+        self, name: str, *, anchor: str | None = None, metric: str = "psnr-rgb", dataset: str | None = None
+    ) -> Delta:
         """A curve against the anchor or another: in the run's range for PSNR, else where they overlap."""
-        anchor = anchor or self.anchor or name
-        for curve in (name, anchor):
-            check_choice("curve", curve, self.curves)
-        if (name, anchor, metric) not in self._deltas:
-            bounds = self._ranges[name] if metric in ("psnr-rgb", "mse") else None
-            pair = self.curves[anchor], self.curves[name]
-            self._deltas[name, anchor, metric] = bd(*pair, metric=metric, range=bounds, method=self._method)
-        return self._deltas[name, anchor, metric]
+        results = self[dataset]._study.sets[0] if dataset else self._one_set("bd")
+        names = [results.find(given) or given for given in (name, anchor or results.anchor or name)]
+        delta = results.delta(names[0], names[1], metric_key(metric))
+        if mismatch := results.curves[names[0]].mismatch(results.curves[names[1]]):
+            warn(f"{mismatch}, so their BD-rate means little")
+        return delta
+
+    def plot(
+        self,
+        metric: str | Sequence[str] = "psnr-rgb",
+        *,
+        datasets: str | Sequence[str] | None = None,
+        curves: Names | None = None,
+        highlight: str | None = None,
+        against: str = "bpp",
+        anchor: str | None = None,
+        log: bool | None = None,
+        xlim: Range | None = None,
+        ylim: Range | None = None,
+        inset: Sequence[float] | None = None,
+        width: str | float | None = None,
+        height: float | None = None,
+        math: bool = False,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        out: PathLike | None = None,
+    ) -> "Figure":
+        """A figure for a paper, a panel for each data set and metric. With `out`, also a PDF, SVG or PNG.
+
+        `curves` chooses and orders them, and as a mapping renames them. `against` is "bpp" for
+        rate-distortion curves, or "decode-time", "encode-time", "macs" or "parameters" for each codec's
+        BD-rate against `anchor`. `log` makes that axis logarithmic. `inset` magnifies (lowest x, highest x,
+        lowest y, highest y). `width` is "column", "page" or inches, and `height` is in inches. With `math`,
+        names may hold `$…$`. With `ax`, one for each panel, it draws there, in the style of their figure.
+        """
+        from ratelab.eval.reporting import paper, plots
+
+        choices = plots.Choices(highlight, against, log, xlim, ylim, inset, width, height, math)
+        figure = plots.draw(select(self._study, metric, datasets, curves, anchor), choices, ax)
+        if out is not None:
+            self._write(out, paper.file_of(figure, Path(out).suffix))
+        return figure
+
+    def table(
+        self,
+        metric: str | Sequence[str] | None = None,
+        *,
+        datasets: str | Sequence[str] | None = None,
+        curves: Names | None = None,
+        anchor: str | None = None,
+        range: Range | None = None,
+        columns: str | Sequence[str] = (),
+        intervals: bool = False,
+        per_image: bool = False,
+        caption: str | None = None,
+        label: str = "tab:bd-rate",
+        format: str | None = None,
+        out: PathLike | None = None,
+    ) -> str:
+        """BD-rates for a paper: codecs down, data sets and metrics across, and the best in bold.
+
+        By default the metrics are those that the run named, or PSNR. `columns` adds any of "parameters",
+        "macs" and "times". `intervals` adds 95% intervals, and `per_image` takes the mean of the images' own
+        BD-rates. `format` is "latex", "markdown", "csv" or "text": by default that of the file `out`, or else
+        LaTeX.
+        """
+        selection = select(
+            self._study, metric or paper_table.usual_metrics(self._study), datasets, curves, anchor, range
+        )
+        table = paper_table.build(
+            selection, [columns] if isinstance(columns, str) else columns, intervals, per_image
+        )
+        kind = format or ("latex" if out is None else formats.format_of_file(out))
+        check_choice("table format", kind, formats.FORMATS.values())
+        text = paper_table.render(table, kind, caption, label)
+        if out is not None:
+            self._write(out, text.encode())
+        return text
+
+    def crops(
+        self,
+        image: str | None = None,
+        *,
+        bpp: float | None = None,
+        box: Sequence[int] | None = None,
+        dataset: str | None = None,
+        curves: Names | None = None,
+        metrics: Sequence[str] | None = None,
+        errors: bool = False,
+        bits: bool = False,
+        width: str | float | None = None,
+        device: str | None = None,
+        out: PathLike | None = None,
+    ) -> "Figure":
+        """The usual visual comparison: the whole image with a box, then each codec's crop at about `bpp`.
+
+        `image` is a name or a stem; by default the first. `box` is (left, top, width, height); by default,
+        where the codecs differ most. `errors` adds error maps, and `bits` where each learned codec spends its
+        bits. Codecs that the cache cannot serve code the image again, so a saved study's specs are built and
+        run.
+        """
+        from ratelab.eval import cropping
+        from ratelab.eval.reporting import crops, paper
+
+        results, index = cropping.find_image(self._study, image, dataset)
+        selection = select(
+            self._study, metrics or paper_table.usual_metrics(self._study), results.name or None, curves, None
+        )
+        sheet = cropping.gather(
+            self._study, selection, index, bpp, box, bits=bits, device=device, **self._running
+        )
+        figure = crops.draw(sheet, errors=errors, width=width)
+        if out is not None:
+            self._write(out, paper.file_of(figure, Path(out).suffix))
+        return figure
 
     def save(self, folder: PathLike) -> Path:
-        """Write the report, plots, tables and curves into a folder, and return the report's path."""
-        from ratelab.eval.reporting import page as report
-        from ratelab.eval.reporting import plots
+        """Write the study, report, plots, tables and curves into a folder. Return the report's path."""
+        from ratelab.eval.reporting.folder import study_files
 
-        folder = Path(folder)
-        curves = {folder / "curves" / f"{stem}.json": curve for stem, curve in self._file_stems().items()}
-        summary = self._tables()
-        files = {
-            "per_image.csv": tables.per_image_csv(self._rows, self._sources, self._facts),
-            "table.md": "\n".join(map(tables.as_markdown, summary)).encode(),
-            "table.tex": "\n".join(map(tables.as_latex, summary)).encode(),
-            **plots.render(self),
-            "report.html": report.render(self),
-        }
-        for path in filter(Path.exists, [*curves, *(folder / name for name in files)]):
-            for source in self._inputs:
-                check_distinct(source, path)
-        for path, curve in curves.items():
-            curve.save(path)
-        for name, data in files.items():
-            write_bytes(folder / name, data)
-        return folder / "report.html"
+        files = {Path(folder, name): data for name, data in study_files(self._study, Path(folder)).items()}
+        for path in filter(Path.exists, files):
+            for source in self._study.inputs:
+                if Path(source).name != "study.json":  # saving it again is no loss
+                    check_distinct(source, path)
+        for path, data in files.items():
+            write_bytes(path, data)
+        return Path(folder, "report.html")
 
     def __str__(self) -> str:
         notes = "\n".join(f"note: {note}" for note in self.notes)
-        return "\n\n".join(filter(None, [*map(tables.as_text, self._tables()), notes]))
+        return "\n\n".join(filter(None, [*map(formats.as_text, tables.summary(self._study)), notes]))
 
     def __repr__(self) -> str:
-        return (
-            f"<Comparison of {', '.join(record.name for record in self._records)} on {self._image_count()}>"
-        )
+        sets = self._study.sets
+        names = dict.fromkeys(name for s in sets for name in [r.name for r in s.records] or s.curves)
+        return f"<Comparison of {', '.join(names)} on {', '.join(s.name or s.image_count() for s in sets)}>"
 
-    def _image_count(self) -> str:
-        return f"{len(self.images)} image{'s' * (len(self.images) != 1)}"
-
-    def _row(self, name: str, anchor: str, metric: str = "psnr-rgb") -> tables.DeltaRow:
-        curve = self.curves[name]
-        # Others' times were taken on other machines.
-        times = [None if curve.published else float(np.mean(curve.results[key])) for key in TIMES]
-        try:
-            return tables.DeltaRow(name, anchor, self.bd(name, anchor=anchor, metric=metric), *times)
-        except RatelabError as error:
-            return tables.DeltaRow(name, anchor, str(error), *times)
-
-    def _ranking(self, metric: str = "psnr-rgb") -> list[tables.DeltaRow]:
-        """Every curve against the anchor: the measured ones first, each group with its best first."""
-        if self.anchor is None:
-            return []
-        rows = [
-            self._row(name, self.anchor, metric) for name, c in self.curves.items() if metric in c.results
-        ]
-        return sorted(
-            rows,
-            key=lambda row: (self.curves[row.name].published, getattr(row.delta, "rate", np.inf)),
-        )
-
-    def _tables(self, metric: str = "psnr-rgb") -> list[tables.Table]:
-        found = []
-        if ranking := self._ranking(metric):
-            how = "PSNR of the mean MSE" if self._average == "mse" and "psnr" in metric else "means"
-            title = (
-                f"BD-rate against {self.anchor}: {metric}, {how} over {self._image_count()}, {self._method}"
+    def _one_set(self, attribute: str) -> SetResults:
+        if len(self._study.sets) > 1:
+            raise RatelabError(
+                f"there are several data sets; choose one, as in result[{self.datasets[0]!r}].{attribute}"
             )
-            found.append(tables.delta_table(f"{title}. Lower is better.", ranking, metric))
-        family = {r.name: r.family for r in self._records if r.name in self.curves}
-        # A published anchor gives no intervals, so then every measured curve gets a measured partner.
-        fallback = "" if self.anchor in family else baseline(list(family)) or ""
-        pairs = [(n, PEERS[kind] if PEERS.get(kind) in family else fallback) for n, kind in family.items()]
-        peers = [
-            self._row(name, peer, metric)
-            for name, peer in pairs
-            if peer in family and peer not in (name, self.anchor)
-        ]
-        if peers:
-            found.append(
-                tables.delta_table("Between measured curves, paired by image.", peers, metric, pairs=True)
-            )
-        if self.lossless:
-            found.append(tables.lossless_table(self.lossless))
-        return found
+        return self._study.sets[0]
 
-    def _file_stems(self) -> dict[str, Curve]:
-        """Names that are safe, and distinct even where a file system ignores case."""
-        stems: dict[str, Curve] = {}
-        for curve in self.curves.values():
-            if not curve.published:
-                stem = re.sub(r"[^\w.=,+-]+", "_", curve.name).strip("._-")[-60:] or "codec"
-                while stem.lower() in map(str.lower, stems):
-                    stem += "_"
-                stems[stem] = curve
-        return stems
+    def _write(self, path: PathLike, data: bytes) -> None:
+        for source in self._study.inputs:
+            check_distinct(source, path)
+        write_bytes(path, data)
+
+
+def load_study(*sources: PathLike | Curve) -> Comparison:
+    """Open the folder that `compare` wrote, curve files and folders of them, `Curve` objects, or a mix."""
+    if not sources:
+        raise RatelabError("name a study's folder, or curve files")
+    return Comparison(_study=read_study(sources))

@@ -1,6 +1,9 @@
 """The promises that span the packages: import directions, packaging, and a manual that runs."""
 
 import ast
+import collections
+import doctest
+import graphlib
 import importlib.util
 import re
 from pathlib import Path
@@ -41,6 +44,35 @@ def test_imports_run_one_way(folder):
     forbidden = {("ratelab", other) for other in MAY_IMPORT.keys() - MAY_IMPORT[folder] - {folder}}
     for path in (ROOT / folder).rglob("*.py"):
         assert not forbidden & {tuple(name.split(".")[:2]) for name in imported_names(path)}, path
+
+
+def test_no_package_has_a_cycle_among_its_members():
+    """Lazy imports and those for type checking count too. A member is a module or a sub-package."""
+    graph = collections.defaultdict(set)
+    for importer, path in MODULES.items():
+        for name in imported_names(path):
+            target = name if name in MODULES else name.rpartition(".")[0]
+            a, b = importer.split("."), target.split(".")
+            parted = next((i for i, pair in enumerate(zip(a, b, strict=False)) if len(set(pair)) > 1), None)
+            if target in MODULES and parted is not None:
+                graph[".".join(a[: parted + 1])].add(".".join(b[: parted + 1]))
+    assert "ratelab.eval.rd" in graph["ratelab.eval.running"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_nothing_reaches_into_a_comparison():
+    for path in [*(ROOT / "eval" / "reporting").rglob("*.*"), *(ROOT / "cli").glob("*.py")]:
+        if path.suffix != ".pyc":
+            assert not re.search(r"\b(comparison|study|results)\._", path.read_text("utf-8")), path
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, path in MODULES.items() if ">>> " in path.read_text("utf-8")]
+)
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert outcome.attempted and not outcome.failed
 
 
 def test_every_module_is_installed():

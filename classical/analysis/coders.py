@@ -3,16 +3,18 @@
 import torch
 from torch import Tensor
 
-from ratelab.classical.analysis.parts import Section, Table, busiest_window, decibels, heat, picture
+from ratelab.classical.analysis.parts import Section, Table, busiest_window, decibels, heat_map, picture
 from ratelab.classical.ezw import Ezw
+from ratelab.codec import Codec
 from ratelab.decoding import decode
 from ratelab.errors import RatelabError
+from ratelab.family import Family, own_quality
 from ratelab.pixels import psnr
 from ratelab.registry import get_codec
 
 _PASSES_SHOWN = 6
 _CROP = 128
-_CNN_QUALITY = 50
+_QUALITY = 50
 
 
 def ezw_passes(x: Tensor) -> Section:
@@ -67,16 +69,20 @@ def blocking_and_ringing(x: Tensor) -> Section:
     )
 
 
-def learned_bits(x: Tensor) -> Section:
-    title = "Where cnn spends its bits"
-    try:
-        codec = get_codec("cnn")
-    except RatelabError as error:
-        return Section(title, f"The learned codec is not available: {error}.")
-    data = codec.encode(x, quality=_CNN_QUALITY)
-    y = codec.decode(data)
-    bits = codec.bit_map(x, quality=_CNN_QUALITY)  # type: ignore[operator]
-    top = float(bits.quantile(0.995))
+def learned_bits(x: Tensor, codec: Codec) -> Section:
+    title, (low, high) = f"Where {codec.name} spends its bits", codec.quality_range()
+    quality = min(max(_QUALITY, low), high)
+    model = codec.member_at(quality) if isinstance(codec, Family) else codec
+    quality = quality if model is codec else own_quality(model)
+    if (bits := model.bit_map(x, quality)) is None:
+        raise RatelabError(f"{codec.name} cannot tell where its bits go; name a learned codec")
+    if model.rate_is_estimated:
+        with model.evaluating():
+            (y,), (bpp,) = model(x[None], quality)
+    else:
+        data = model.encode(x, quality=quality)
+        y, bpp = model.decode(data), 8 * len(data) / x[0].numel()
+    figures = f"{bpp:.3f} bpp{' (estimated)' * model.rate_is_estimated}, {decibels(psnr(x, y))}"
     ordered = bits.flatten().sort(descending=True).values
     share = float(ordered[: len(ordered) // 4].sum() / ordered.sum().clamp(min=1e-9))
     return Section(
@@ -86,13 +92,8 @@ def learned_bits(x: Tensor) -> Section:
         f"{share:.0%} of the bits.",
         [
             [
-                picture(
-                    y,
-                    f"Quality {_CNN_QUALITY}: {8 * len(data) / x[0].numel():.3f} bpp, {decibels(psnr(x, y))}",
-                ),
-                picture(
-                    heat(bits, top), f"Estimated bits a pixel, from black at 0 to pale yellow at {top:.2f}."
-                ),
+                picture(y, figures if model.single_rate else f"Quality {quality:g}: {figures}"),
+                heat_map(bits, float(bits.quantile(0.995)), "Bits a pixel", "The entropy model's estimate."),
             ]
         ],
     )

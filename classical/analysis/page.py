@@ -12,6 +12,7 @@ from ratelab.classical.analysis.parts import picture
 from ratelab.classical.transforms.color import subsample
 from ratelab.pixels import ImageLike, as_image, bit_depth, drop_alpha, has_alpha, to_uint8
 from ratelab.plot_style import plot_style
+from ratelab.registry import CodecLike, as_codec
 
 _MIN_SIDE, _MAX_SIDE, _MAX_PIXELS = 64, 4096, 1 << 20
 _SECTIONS = (
@@ -23,15 +24,15 @@ _SECTIONS = (
     coders.ezw_passes,
     quantization.quantizers_and_bound,
     coders.blocking_and_ringing,
-    coders.learned_bits,
 )
 
 
-def analysis_page(image: ImageLike, *, name: str = "the picture") -> str:
-    """The page as HTML that needs no other file."""
+def analysis_page(image: ImageLike, *, name: str = "the picture", codec: CodecLike = "cnn") -> str:
+    """The page as HTML that needs no other file. Its last section shows where `codec` spends its bits."""
     x, description = _prepare(as_image(image))
     with torch.no_grad(), plot_style({"font.size": 10}):
-        sections = [section(x) for section in _SECTIONS]
+        last = coders.learned_bits(x, as_codec(codec))  # first, as a wrong codec should show at once
+        sections = [*(section(x) for section in _SECTIONS), last]
     template = (resources.files(__package__) / "templates" / "analysis.html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         name=name, original=picture(x, description), sections=sections

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -52,9 +51,19 @@ def picture(x: Tensor, caption: str, *, magnified: bool = False) -> Picture:
     return Picture(_data_uri(buffer.getvalue()), caption, magnified)
 
 
-def heat(values: Tensor, top: float) -> Tensor:
-    """Colours (3, H, W) for values (H, W), from black at zero to pale yellow at `top`."""
-    return torch.from_numpy(colormaps["inferno"](values.numpy() / max(top, 1e-9))[..., :3]).permute(2, 0, 1)
+def heat_map(values: Tensor, top: float, unit: str, caption: str) -> Picture:
+    """Values (H, W) from black at zero to pale yellow at `top`, with a colour bar."""
+    figure, axes = picture_axes(values)
+    shown = axes.imshow(values.numpy(), cmap="inferno", vmin=0, vmax=max(top, 1e-9))
+    figure.colorbar(shown, label=unit, extend="max", location="bottom", shrink=0.8, aspect=30, pad=0.02)
+    return plot(figure, caption)
+
+
+def picture_axes(x: Tensor) -> tuple[Figure, Axes]:
+    """A figure shaped like the picture (H, W) that it is to show."""
+    figure, (axes,) = new_plot(width=5.5, height=0.6 + 5.5 * min(max(x.shape[0] / x.shape[1], 0.3), 1.5))
+    axes.set_axis_off()
+    return figure, axes
 
 
 def matrix(values: Tensor, caption: str, *, digits: int = 0) -> Table:

@@ -1,11 +1,22 @@
 """The sections on decorrelation: colour, the DCT, energy compaction and wavelets."""
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional
 
 from ratelab import classical
-from ratelab.classical.analysis.parts import Section, Table, heat, luma, matrix, new_plot, picture, plot
+from ratelab.classical.analysis.parts import (
+    Section,
+    Table,
+    heat_map,
+    luma,
+    matrix,
+    new_plot,
+    picture,
+    picture_axes,
+    plot,
+)
 
 _NAMES = {"dct": "DCT", "real-dft": "DFT", "wht": "Walsh–Hadamard", "klt": "KLT, fitted to this picture"}
 _WAVELET_LEVELS = 3
@@ -45,10 +56,11 @@ def dct_spectrum(x: Tensor) -> Section:
             [
                 picture(classical.from_blocks(tiles)[:-1, :-1], "The 64 basis images.", magnified=True),
                 matrix(deviations, "The RMS of each one's coefficient, over this picture's blocks of Y."),
-                picture(
-                    heat(spectrum, 3),
-                    "The log spectrum: the DCT of all of Y, from black at 0 to pale yellow at 1000 and "
-                    "above. Frequency rises to the right and downwards.",
+                heat_map(
+                    spectrum,
+                    3,
+                    "log₁₀(1 + |coefficient|)",
+                    "The DCT of all of Y. Frequency rises to the right and downwards.",
                 ),
             ],
         ],
@@ -111,8 +123,8 @@ def wavelet_mosaic(x: Tensor) -> Section:
         "again. HL, to the right, holds vertical edges; LH, below, horizontal ones; HH, diagonal ones.",
         [
             [
-                picture(
-                    classical.mosaic(pyramid, normalize=True),
+                plot(
+                    _labelled_mosaic(pyramid, list(energies)),
                     f"{_WAVELET_LEVELS} levels of the 9/7 wavelet on Y. Grey is zero; each band has its own "
                     "scale.",
                 ),
@@ -120,6 +132,20 @@ def wavelet_mosaic(x: Tensor) -> Section:
             ]
         ],
     )
+
+
+def _labelled_mosaic(pyramid: classical.Pyramid, names: list[str]) -> Figure:
+    whole = classical.mosaic(pyramid, normalize=True)
+    figure, axes = picture_axes(whole)
+    axes.imshow(whole.numpy(), cmap="gray", vmin=0, vmax=1)
+    corners, (rows, columns) = [(0, 0)], pyramid.low.shape
+    for right, below, _ in pyramid.details:
+        corners += [(columns, 0), (0, rows), (columns, rows)]
+        rows, columns = rows + below.shape[0], columns + right.shape[1]
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1}
+    for name, corner in zip(names, corners, strict=True):
+        axes.annotate(name, corner, (2, -2), textcoords="offset points", va="top", fontsize=8, bbox=box)
+    return figure
 
 
 def _correlations(planes: Tensor, names: tuple[str, ...]) -> Table:

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from ratelab.download import Report, download_file, has_checksum, progress_bar
 from ratelab.errors import RatelabError, check_choice, first_line
 from ratelab.eval.datasets.catalogue import DATA_SETS, Download
-from ratelab.eval.rd.curves import read_curve
+from ratelab.eval.rd.curve_files import read_curve
 from ratelab.eval.running.cache import cache_home
 from ratelab.files import PathLike
 

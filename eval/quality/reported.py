@@ -1,6 +1,7 @@
 """The reported measures of a decoded image, taken on 8-bit samples."""
 
 import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -9,9 +10,14 @@ from torch import Tensor
 from ratelab.colour_matrices import BT601, ycbcr_matrices
 from ratelab.compilation import compiled
 from ratelab.decibels import decibels_below
+from ratelab.devices import choose_device
 from ratelab.errors import RatelabError
 from ratelab.eval.quality.differentiable import K1, K2, SCALE_WEIGHTS, WINDOW, gaussian_window, halve
-from ratelab.pixels import ImageLike, as_image, drop_alpha
+from ratelab.eval.quality.lookup import MetricLike, find_metric
+from ratelab.eval.quality.metric import Metric
+from ratelab.eval.quality.names import METRICS, STRUCTURAL, TIMES, metric_key
+from ratelab.pixels import ImageLike, as_image, drop_alpha, sample_depth
+from ratelab.user_code import cause
 
 MS_SSIM_MIN_SIDE = (WINDOW - 1) * 2 ** (len(SCALE_WEIGHTS) - 1) + 1
 
@@ -19,21 +25,81 @@ _YCBCR = np.array(ycbcr_matrices(BT601)[0])
 _TAPS = gaussian_window().numpy().astype(np.float32)
 _C1, _C2 = np.float32((255 * K1) ** 2), np.float32((255 * K2) ** 2)
 _MID_GREY = np.float32(128)
+_OTHER_COLUMNS = {"bpp", "bytes", "rate_raised", "image", "codec", "setting", "kind", *TIMES}
 _STRIP = 1 << 14  # pixels at a time, to stay in the processor's cache
 
 
-def measure(original: ImageLike, decoded: ImageLike, *, structural: bool = True) -> dict[str, float]:
-    """Every quality metric of one image, after laying any alpha on white and rounding to 8 bits.
+def measure(
+    original: ImageLike,
+    decoded: ImageLike,
+    *,
+    structural: bool = True,
+    metrics: Sequence[MetricLike] | None = None,
+    deep: bool = False,
+    device: str = "cpu",
+) -> dict[str, float]:
+    """The quality of one image, after laying any alpha on white and rounding to 8 bits.
 
-    A PSNR is infinite where there is no error. SSIM is NaN under 11 pixels a side, and MS-SSIM under 161.
-    `structural=False` leaves these two out.
+    By default, every built-in metric; `structural=False` leaves out SSIM and MS-SSIM. `metrics` names others,
+    as `compare` takes them, which run on `device`. With `deep`, both images are rounded to the original's own
+    depth. A PSNR is infinite where there is no error. SSIM is NaN under 11 pixels a side, and MS-SSIM under
+    161.
+
+    >>> measure(torch.zeros(3, 4, 4), torch.full((3, 4, 4), 0.2), metrics=["mse"])
+    {'mse': 2601.0}
     """
-    return measure_levels(levels(as_image(original)), levels(as_image(decoded)), structural=structural)
+    x, y = as_image(original), as_image(decoded)
+    depth = sample_depth(x) if deep else 8
+    x, y = levels(x, depth), levels(y, depth)
+    if len(x) != len(y):  # some formats give grey back as colour, or colourless RGB back as grey
+        x, y = (image.expand(3, -1, -1).contiguous() for image in (x, y))
+    if metrics is None:
+        return measure_levels(x, y, structural=structural)
+    place = choose_device(device)
+    chosen = choose_metrics(metrics, place)
+    values = measure_levels(x, y, structural=bool(chosen.keys() & STRUCTURAL))
+    return {key: values[key] if m is None else value_of(m, x, y, place) for key, m in chosen.items()}
 
 
-def levels(x: Tensor) -> Tensor:
-    """An image without alpha, as whole numbers from 0 to 255 in float32."""
-    return drop_alpha(x).mul(255).round_().contiguous()
+def choose_metrics(
+    given: Sequence[MetricLike] | MetricLike, device: torch.device
+) -> dict[str, Metric | None]:
+    """By key, with None for a built-in one. Each has been seen to have its libraries and files."""
+    chosen: dict[str, Metric | None] = {}
+    for item in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        found = find_metric(
+            metric_key(item) if isinstance(item, str) else item, {key: key for key in METRICS}, device
+        )
+        key, metric = (found, None) if isinstance(found, str) else (found.name, found)
+        taken = metric is not None and (metric_key(key) in METRICS or key.partition(":")[0] in _OTHER_COLUMNS)
+        if taken or getattr(chosen.get(key, metric), "function", None) != getattr(metric, "function", None):
+            raise RatelabError(f"the name {key!r} is taken; give the metric another, as in Metric(NAME, …)")
+        if metric is not None:
+            metric.prepare()
+        chosen[key] = metric
+    return chosen
+
+
+def value_of(metric: Metric, x: Tensor, y: Tensor, device: torch.device) -> float:
+    """Of two images in `levels`."""
+    if min(x.shape[1:]) < metric.min_side:
+        return math.nan
+    if isinstance(metric.function, torch.nn.Module):
+        metric.function.to(device)
+    try:
+        with torch.no_grad():
+            return float(metric(*((image[None] / 255).to(device) for image in (x, y))))
+    except (RatelabError, MemoryError):
+        raise
+    except Exception as error:
+        raise RatelabError(f"the metric {metric.name} failed: {cause(error)}") from error
+
+
+def levels(x: Tensor, depth: int = 8) -> Tensor:
+    """An image without alpha, rounded to `depth` bits, on a scale from 0 to 255 in float32."""
+    peak = 2**depth - 1
+    whole = drop_alpha(x).mul(peak).round_()
+    return (whole if depth == 8 else whole.mul_(255 / peak)).contiguous()
 
 
 def measure_levels(x: Tensor, y: Tensor, *, structural: bool) -> dict[str, float]:
@@ -61,7 +127,7 @@ def measure_levels(x: Tensor, y: Tensor, *, structural: bool) -> dict[str, float
 
 
 def _decibels(noise: float, power: float = 255**2) -> float:
-    return decibels_below(power, noise if noise > 1e-11 else 0.0)  # below that is round-off
+    return decibels_below(power, noise if noise > 1e-13 else 0.0)  # below that is round-off
 
 
 def _structural(x: Tensor, y: Tensor) -> tuple[float, float]:

@@ -1,103 +1,135 @@
 """The report: one HTML file that needs nothing else."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
 
+from ratelab.eval.quality.names import METRICS
 from ratelab.eval.rd.bjontegaard import RESAMPLES, Delta
-from ratelab.eval.rd.curves import METRICS, decibels, json_numbers
-from ratelab.eval.reporting import plots
-from ratelab.eval.running.inputs import baseline
-from ratelab.eval.running.tasks import CROP
-
-if TYPE_CHECKING:
-    from ratelab.eval.results import Comparison
+from ratelab.eval.rd.curves import json_numbers
+from ratelab.eval.rd.scales import plotted, range_text
+from ratelab.eval.reporting import plots, tables
+from ratelab.eval.reporting.formats import with_minus
+from ratelab.eval.reporting.looks import looks
+from ratelab.eval.reporting.selection import select
+from ratelab.eval.study import VIEW_SIDE, SetResults, Study, baseline
 
 MAX_IMAGE_ROWS = 400
 MAX_FAILURES = 50
 
 
-def render(comparison: "Comparison") -> bytes:
+def render(study: Study) -> bytes:
     loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"allow_nan": False, "separators": (",", ":")}
-    frames = {metric: frame for metric in METRICS if (frame := plots.frame(comparison, metric))}
+    environment.filters["minus"] = with_minus
+    sets = [_set(study, results) for results in study.sets]
+    every = select(study, ()) if any(results.curves for results in study.sets) else None
     data = {
-        "anchor": comparison.anchor,
-        "looks": {name: look._asdict() for name, look in plots.looks(comparison).items()},
-        "metrics": {metric: _metric(comparison, metric, frame) for metric, frame in frames.items()},
-        "images": _per_image(comparison),
-        "views": comparison._views,
+        "looks": {name: look._asdict() for name, look in (looks(every) if every else {}).items()},
+        "sets": sets,
     }
+    curves = [curve for shown in sets for metric in shown["metrics"].values() for curve in metric["curves"]]
     page = environment.get_template("report.html").render(
-        comparison=comparison,
+        study=study,
         data=data,
-        tables={metric: comparison._tables(metric) for metric in frames or ["psnr-rgb"]},
-        failures=comparison.failures[:MAX_FAILURES],
+        overview=tables.overview(study),
+        tables=[
+            {metric: tables.set_tables(results, metric) for metric in shown["metrics"] or ["psnr-rgb"]}
+            for results, shown in zip(study.sets, sets, strict=True)
+        ],
+        has={key: any(shown[key] for shown in sets) for key in ("metrics", "views", "images")}
+        | {"times": any(curve["decode"] and curve["rate"] is not None for curve in curves)},
+        all_measured=not any(curve.remark for results in study.sets for curve in results.curves.values()),
+        most_failures=MAX_FAILURES,
         resamples=RESAMPLES,
-        crop=CROP,
+        crop=VIEW_SIDE,
     )
-    return page.encode()
+    return page.encode(errors="replace")
 
 
-def _metric(comparison: "Comparison", metric: str, frame: tuple[float, ...]) -> dict[str, Any]:
-    curves = []
-    for name, _, delta, _, decoding_time in comparison._ranking(metric):
-        rates, values = comparison.curves[name].points(metric)
-        # MSE is drawn as it is; on the scale of BD-rate it would be PSNR again.
-        points = np.stack([rates, values if metric == "mse" else decibels(metric, values), values], 1)
+def _set(study: Study, results: SetResults) -> dict[str, Any]:
+    keys = [
+        key
+        for key in study.labels or METRICS
+        if any(key in results.curves[n].results for n in results.own_names())
+    ]
+    frames = {key: plots.frame(results, list(results.curves), key, log=True) for key in keys}
+    return {
+        "name": results.name,
+        "anchor": results.anchor,
+        "warning": " ".join(select(study, (), results.name or None).warnings()) if results.curves else "",
+        "metrics": {key: _metric(study, results, key, frame) for key, frame in frames.items() if frame},
+        "order": [key for key in keys if frames[key]],
+        "images": _per_image(results),
+        "views": results.views,
+    }
+
+
+def _metric(study: Study, results: SetResults, metric: str, frame: plots.Frame) -> dict[str, Any]:
+    rows, curves = {row.name: row for row in tables.ranking(results, metric)}, []
+    for name, _, delta, _, decoding_time in map(rows.__getitem__, results.beside_peers(rows)):
+        rates, values = results.curves[name].points(metric)
+        points = np.stack([rates, plotted(metric, values), values], 1)[rates.argsort()]
         curves.append(
             {
                 "name": name,
-                "published": comparison.curves[name].published,
-                "points": points[rates.argsort()][np.isfinite(points[rates.argsort()]).all(1)].tolist(),
+                "title": results.curves[name].title,
+                "published": results.curves[name].published,
+                "points": points[np.isfinite(points).all(1)].tolist(),
                 "rate": delta.rate if isinstance(delta, Delta) else None,
+                "range": range_text(metric, delta.range) if isinstance(delta, Delta) else None,
                 "interval": delta.interval if isinstance(delta, Delta) else None,
                 "decode": decoding_time,
             }
         )
-    if metric == "mse":
-        frame = (*frame[:2], 0, 255**2 / 10 ** (frame[2] / 10))
-    return {"label": METRICS[metric], "frame": frame, "curves": curves}
+    return {"label": study.label(metric), "frame": frame, "curves": curves}
 
 
-def _per_image(comparison: "Comparison") -> dict[str, Any] | None:
+def _per_image(results: SetResults) -> dict[str, Any] | None:
     """For each image and codec, the BD-rate against a measured curve, and the PSNR at one rate."""
-    names = [name for name, curve in comparison.curves.items() if not curve.published]
+    names = [name for name in results.beside_peers(results.own_names()) if results.record(name)]
     if not names:
         return None
-    anchor = comparison.anchor if comparison.anchor in names else baseline(names)
-    count = len(comparison.images)
+    anchor = (
+        results.anchor if results.anchor in names else baseline(r for r in results.records if r.name in names)
+    )
+    count = len(results.images)
     others = [name for name in names if name != anchor]
     deltas = np.full((count, len(others)), np.nan)
     for column, name in enumerate(others):
-        if isinstance(delta := comparison._row(name, str(anchor)).delta, Delta):
+        if isinstance(delta := results.delta_or_cause(name, str(anchor)), Delta):
             deltas[:, column] = delta.per_image
     rows = np.arange(count)
     if count > MAX_IMAGE_ROWS:  # keep the images that stand out most
         usual = np.ma.median(np.ma.masked_invalid(deltas), 0).filled(0)
         oddness = np.nan_to_num(np.abs(deltas - usual)).max(1, initial=0)
         rows = np.sort(np.argsort(-oddness, kind="stable")[:MAX_IMAGE_ROWS])
-    bpp = float(f"{np.median(np.concatenate([comparison.curves[n].results['bpp'] for n in names])):.1g}")
+    bpp = float(f"{np.median(np.concatenate([results.curves[n].results['bpp'] for n in names])):.1g}")
     psnr = np.full((len(rows), len(names)), np.nan)
     for column, name in enumerate(names):
-        table = comparison.curves[name].per_image
+        table = results.curves[name].per_image
         for row, (rates, values) in enumerate(zip(table["bpp"][rows], table["psnr-rgb"][rows], strict=True)):
             order = rates.argsort()
             psnr[row, column] = np.interp(np.log(bpp), np.log(rates[order]), values[order], np.nan, np.nan)
     modes: list[dict[str, Any]] = [
-        {"label": f"BD-rate against {anchor} (%)", "codecs": others, "values": deltas[rows], "signed": True},
+        {
+            "label": f"BD-rate against {anchor} (%), over each image's own overlap",
+            "codecs": [results.curves[n].title for n in others],
+            "values": deltas[rows],
+            "signed": True,
+        },
         {
             "label": f"PSNR at {bpp:g} bpp, interpolated (dB)",
-            "codecs": names,
+            "codecs": [results.curves[name].title for name in names],
             "values": psnr,
             "signed": False,
         },
     ]
     return {
-        "names": [comparison.images[row] for row in rows],
+        "names": [results.images[row] for row in rows],
         "total": count,
         "modes": [m | {"values": json_numbers(np.round(m["values"], 2))} for m in modes[not others :]],
     }

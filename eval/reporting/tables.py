@@ -1,41 +1,18 @@
-"""The tables of a comparison, as plain text, Markdown, LaTeX and CSV. Names stay text in each."""
+"""The tables that `compare` prints, and the table of every file that it measured."""
 
-import csv
-import io
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from rich.cells import cell_len
 
+from ratelab.eval.quality.names import METRICS, TIMES
 from ratelab.eval.rd.bjontegaard import Delta
-from ratelab.eval.rd.curves import METRICS, TIMES
-from ratelab.eval.running.averaging import LosslessResult
-from ratelab.eval.running.harness import ImageFacts
-from ratelab.eval.running.inputs import Source
-from ratelab.eval.running.sweeps import Setting
-
-_LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After \\ or a rule, these would start an argument.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    footnotes: list[str]
+from ratelab.eval.rd.scales import range_text
+from ratelab.eval.reporting import paper_table
+from ratelab.eval.reporting.formats import Table, as_csv
+from ratelab.eval.reporting.selection import select
+from ratelab.eval.study import LosslessResult, SetResults, Study, baseline
 
 
 class DeltaRow(NamedTuple):
@@ -47,122 +24,162 @@ class DeltaRow(NamedTuple):
     decoding_time: float | None
 
 
-def delta_table(title: str, rows: Sequence[DeltaRow], metric: str, *, pairs: bool = False) -> Table:
+def summary(study: Study) -> list[Table]:
+    """Each set's tables, after the one across the sets and metrics if there are several."""
+    return [*overview(study), *(table for results in study.sets for table in set_tables(results))]
+
+
+def overview(study: Study) -> list[Table]:
+    metrics = paper_table.usual_metrics(study)
+    if len(study.sets) * len(metrics) == 1 or not any(results.anchor for results in study.sets):
+        return []
+    table = paper_table.build(select(study, metrics), (), intervals=False, per_image=False).table
+    return [table._replace(title=table.title.replace(", and the best is in bold", ""))]
+
+
+def ranking(results: SetResults, metric: str = "psnr-rgb") -> list[DeltaRow]:
+    """Every curve against the anchor: this run's first, each group with its best first."""
+    rows = [
+        _row(results, name, results.anchor, metric)
+        for name, c in results.curves.items()
+        if results.anchor and metric in c.results
+    ]
+    return sorted(
+        rows, key=lambda row: (results.curves[row.name].published, getattr(row.delta, "rate", np.inf))
+    )
+
+
+def set_tables(results: SetResults, metric: str = "psnr-rgb") -> list[Table]:
+    found, where = [], f"{results.name}: " if results.name else ""
+    if rows := ranking(results, metric):
+        how = "PSNR of the mean MSE" if results.average == "mse" and "psnr" in metric else "means"
+        title = (
+            f"{where}BD-rate against {results.anchor}: {metric}, {how} over {results.image_count()}, "
+            f"{results.method}"
+        )
+        found.append(_delta_table(results, f"{title}. Lower is better.", rows, metric))
+    own = [name for name in results.own_names() if metric in results.curves[name].results]
+    # A published anchor gives no intervals, so then every measured curve gets a measured partner.
+    fallback = None if results.anchor in own else baseline(r for r in results.records if r.name in own)
+    pairs = [(name, results.peer_of(name) or fallback) for name in own]
+    if rows := [
+        _row(results, name, peer, metric)
+        for name, peer in pairs
+        if peer and peer not in (name, results.anchor)
+    ]:
+        found.append(
+            _delta_table(
+                results, f"{where}Between measured curves, paired by image.", rows, metric, pairs=True
+            )
+        )
+    if results.lossless:
+        found.append(_lossless_table(where, results.lossless))
+    return found
+
+
+def per_image_csv(results: SetResults) -> bytes:
+    """Every file that was measured, whether a mean counts it or not. An undefined value is left empty."""
+    keys = [
+        key for point in results.points[:1] for key in point.values if key not in ("bytes", "rate_raised")
+    ]
+    rows: list[list[object]] = [
+        ["image", "width", "height", "channels", "codec", "setting", "bytes", *keys, "kind"]
+    ]
+    for index, image in enumerate(results.sources):
+        for point in results.points:
+            if image.shape is not None and not math.isnan(size := point.values["bytes"][index]):
+                values = (
+                    "" if math.isnan(value := point.values[key][index]) else float(f"{value:.10g}")
+                    for key in keys
+                )
+                kind = getattr(results.curves.get(point.codec), "remark", "") or "measured"
+                rows.append(
+                    [
+                        image.name,
+                        *image.shape[::-1],
+                        point.codec,
+                        point.title,
+                        "" if kind == "estimated" else int(size),
+                        *values,
+                        kind,
+                    ]
+                )
+    return as_csv(rows).encode()
+
+
+def _row(results: SetResults, name: str, anchor: str, metric: str) -> DeltaRow:
+    curve = results.curves[name]
+    # Others' times were taken on other machines.
+    times = [
+        float(np.mean(curve.results[key])) if key in curve.results and not curve.published else None
+        for key in TIMES
+    ]
+    return DeltaRow(name, anchor, results.delta_or_cause(name, anchor, metric), *times)
+
+
+def _delta_table(
+    results: SetResults, title: str, rows: Sequence[DeltaRow], metric: str, *, pairs: bool = False
+) -> Table:
     quality = "BD-PSNR" if "psnr" in metric else "BD-quality"
     header = [
         "Codec",
         "BD-rate",
         "95% interval",
-        "Images: min, median, max",
+        "Images: mean",
+        "min, median, max",
         quality,
-        "Range (dB)",
+        "Range",
         "Encode",
         "Decode",
     ]
     cells, footnotes = [], []
     for name, anchor, delta, *times in rows:
-        label = f"{name} against {anchor}" if pairs else name
+        label = results.curves[name].title + (f" against {results.curves[anchor].title}" if pairs else "")
         if name == anchor:
-            figures = ["anchor", "", "", "", ""]
+            figures = ["anchor", "", "", "", "", ""]
         elif isinstance(delta, str):
-            figures = ["n/a", "", "", "", ""]
+            figures = ["n/a", "", "", "", "", ""]
             footnotes.append(f"No BD-rate for {label}: {delta}.")
         else:
             figures = [
                 f"{delta.rate:+.1f}%",
                 "{:+.1f} to {:+.1f}".format(*delta.interval) if delta.interval else "",
+                "" if delta.mean_of_images is None else f"{delta.mean_of_images:+.1f}%",
                 "{:+.1f}, {:+.1f}, {:+.1f}".format(*delta.spread) if delta.spread else "",
-                "" if delta.quality is None else f"{delta.quality:+.2f} dB",
-                "{:.1f} to {:.1f}".format(*delta.range),
+                ""
+                if delta.quality is None
+                else f"{delta.quality:+.2f} dB"
+                if metric in METRICS
+                else f"{delta.quality:+.3g}",
+                range_text(metric, delta.range),
             ]
         cells.append([label, *figures, *("" if pairs else _milliseconds(time) for time in times)])
     used = [column for column in range(len(header)) if any(row[column] for row in cells)]
-    return Table(title, [header[c] for c in used], [[row[c] for c in used] for row in cells], footnotes)
+    odd = list(
+        results.mismatches({name for row in rows for name in row[:2]} & results.curves.keys()).values()
+    )
+    warnings = (
+        [
+            f"Warning: {min(odd)}"
+            + (f"; likewise {len(odd) - 1} more" if odd[1:] else "")
+            + ". Figures across different images mean little."
+        ]
+        if odd
+        else []
+    )
+    return Table(
+        title, [header[c] for c in used], [[row[c] for c in used] for row in cells], warnings + footnotes
+    )
 
 
-def lossless_table(results: Sequence[LosslessResult]) -> Table:
+def _lossless_table(where: str, results: Sequence[LosslessResult]) -> Table:
     rows = [
         [name, f"{bpp:.3f}", f"{ratio:.3f}", *map(_milliseconds, times)]
         for name, bpp, ratio, *times in results
     ]
-    title = "Lossless codecs: mean rate, and ratio to 8 bits a sample."
+    title = f"{where}Lossless codecs: mean rate, and ratio to the uncompressed samples."
     return Table(title, ["Codec", "bpp", "Ratio", "Encode", "Decode"], rows, [])
 
 
 def _milliseconds(seconds: float | None) -> str:
     return "" if seconds is None else f"{1000 * seconds:.{int(seconds < 0.01)}f} ms"
-
-
-def as_text(table: Table) -> str:
-    rows = [table.header, *table.rows]
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for name, *figures in rows:
-        padded = (cell.rjust(width) for cell, width in zip(figures, widths[1:], strict=True))
-        lines.append("  ".join([name + " " * (widths[0] - cell_len(name)), *padded]).rstrip())
-    return "\n".join([table.title, *lines, *table.footnotes])
-
-
-def as_markdown(table: Table) -> str:
-    def escaped(text: str) -> str:
-        return re.sub(r"[\\`*_\[\]<>|&$~]", r"\\\g<0>", text)
-
-    header, *rows = ("| " + " | ".join(map(escaped, row)) + " |" for row in (table.header, *table.rows))
-    grid = "\n".join([header, "|:--|" + "--:|" * (len(table.header) - 1), *rows])
-    return "\n\n".join([escaped(table.title), grid, *map(escaped, table.footnotes)]) + "\n"
-
-
-def as_latex(table: Table) -> str:
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in text)
-
-    def line(row: list[str]) -> str:
-        figures = (re.sub(r"-(?=\d)", "$-$", escaped(cell)) for cell in row[1:])
-        return " & ".join([escaped(row[0]), *figures]) + r" \\"
-
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        r"\begin{table*}\centering\small",
-        rf"\caption{{{escaped(' '.join([table.title, *table.footnotes]))}}}",
-        rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
-        r"\toprule",
-        line(table.header),
-        r"\midrule",
-        *map(line, table.rows),
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{table*}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def per_image_csv(
-    rows: Mapping[str, Mapping[Setting, np.ndarray]],
-    sources: Sequence[Source],
-    facts: Mapping[int, ImageFacts],
-) -> bytes:
-    """Every file that was measured, whether a mean counts it or not. An undefined value is left empty."""
-    keys = ("bpp", *METRICS, *TIMES)
-    buffer = io.BytesIO()
-    text = io.TextIOWrapper(buffer, "utf-8", newline="", write_through=True)
-    writer = csv.writer(text)
-    writer.writerow(["image", "width", "height", "channels", "codec", "setting", "bytes", *keys])
-    for image in sorted(facts):
-        for codec, settings in rows.items():
-            for setting in sorted(settings):
-                row = settings[setting][image]
-                if not math.isnan(row["bytes"]):
-                    names = [
-                        _inert(sources[image].name),
-                        *facts[image].shape[::-1],
-                        _inert(codec),
-                        str(setting),
-                    ]
-                    values = ("" if math.isnan(row[key]) else f"{row[key]:.10g}" for key in keys)
-                    writer.writerow([*names, int(row["bytes"]), *values])
-    return buffer.getvalue()
-
-
-def _inert(name: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, and some split cells at semicolons."""
-    return re.sub(r"(^|;)(?=[\s\"]*[=+\-@])", r"\1'", name)

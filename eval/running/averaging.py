@@ -2,31 +2,22 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ratelab.errors import RatelabError
 from ratelab.eval.quality.differentiable import WINDOW
+from ratelab.eval.quality.names import METRICS, TIMES
 from ratelab.eval.quality.reported import MS_SSIM_MIN_SIDE
-from ratelab.eval.rd.curves import TIMES, Average, Curve, mean_over_images, pools_errors
+from ratelab.eval.rd.curves import Average, Curve, mean_over_images, pools_errors
 from ratelab.eval.running.harness import Harness
 from ratelab.eval.running.sweeps import Setting
+from ratelab.eval.study import LosslessResult
 
 _WHY_UNDEFINED = {
     "ms-ssim-rgb": f"under {MS_SSIM_MIN_SIDE} pixels a side",
     "ssim-rgb": f"under {WINDOW} pixels a side",
 }
-
-
-class LosslessResult(NamedTuple):
-    """Means over the images. The ratio is of the mean uncompressed rate to the mean compressed rate."""
-
-    name: str
-    bpp: float
-    ratio: float
-    encoding_time: float
-    decoding_time: float
 
 
 @dataclass
@@ -51,7 +42,7 @@ def average_results(harness: Harness, metrics: Sequence[str], average: Average) 
     tables, images = _without_failures(harness, notes)
     notes += _treatment(harness, images)
     lossless = []
-    raw_bpp = np.mean([8 * harness.facts[image].shape[0] for image in images])
+    raw_bpp = np.mean([harness.facts[image].depth * harness.facts[image].shape[0] for image in images])
     for name in list(tables):
         if (rows := tables[name].get(Setting("lossless"))) is not None:
             bpp, *times = (float(rows[key][images].mean()) for key in ("bpp", *TIMES))
@@ -63,7 +54,9 @@ def average_results(harness: Harness, metrics: Sequence[str], average: Average) 
             notes.append(
                 f"{name} decodes every image exactly at {some(map(str, exact))}: left off its curve."
             )
-        tables[name] = {setting: settings[setting] for setting in sorted(settings) if setting not in exact}
+        # Models and folders come in no known order, so theirs is that of their rates.
+        order = sorted(settings, key=lambda s: settings[s]["bpp"][images].mean() if s.label else s.value)
+        tables[name] = {setting: settings[setting] for setting in order if setting not in exact}
         if not tables[name]:
             del tables[name]
     if not tables:
@@ -91,7 +84,12 @@ def average_results(harness: Harness, metrics: Sequence[str], average: Average) 
         values = every_point[metric][images]
         covered[metric] = np.isfinite(values).all(1) | pools_errors(metric, average)
         if not covered[metric].all():
-            why = _WHY_UNDEFINED.get(metric, "without any error, or any signal, in a plane")
+            usual = (
+                "without any error, or any signal, in a plane"
+                if metric in METRICS
+                else "too small or too flat for it, or it failed"
+            )
+            why = _WHY_UNDEFINED.get(metric, usual)
             notes.append(
                 f"Left out of all {metric} means, as {why}: {_names(harness, images[~covered[metric]])}."
             )
@@ -110,7 +108,7 @@ def _curve(
             per_image[metric] = np.where(counted[:, None], table[metric], np.nan)
             if not counted.all():
                 results[f"bpp:{metric}"] = table["bpp"][counted].mean(0)
-    results |= {key: table[key].mean(0) for key in TIMES}
+    results |= {key: table[key].mean(0) for key in TIMES if np.isfinite(table[key]).all()}
     lists = {key: values.tolist() for key, values in results.items()}
     return Curve(name, lists, average=average, images=images, per_image=per_image)
 
@@ -125,7 +123,10 @@ def _without_failures(
         failed = {setting: np.isnan(rows["bytes"][measured]) for setting, rows in settings.items()}
         kept = {s: settings[s] for s in settings if measured.size and failed[s].mean() <= 0.5}
         if not kept:
-            notes.append(f"{name} failed on most images, and is left out.")
+            notes.append(
+                f"{name} {'failed on most' if settings else 'has no folder for these'} images, and is "
+                "left out."
+            )
             continue
         if len(kept) < len(settings):
             notes.append(
@@ -137,7 +138,7 @@ def _without_failures(
         notes.append(f"{worst} is left out, as its failures would leave no image that every codec shares.")
         del tables[worst], failed_on[worst]
     if not tables:
-        raise RatelabError(f"nothing could be measured: {min(harness.failures)}")
+        raise RatelabError(f"nothing could be measured: {min(harness.failures, default=notes[0])}")
     images = measured[~np.any(list(failed_on.values()), 0)]
     if lost := sorted(set(range(len(harness.sources))) - set(images.tolist())):
         notes.append(f"Left out of every mean after a failure: {_names(harness, lost)}.")

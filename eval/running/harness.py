@@ -8,62 +8,51 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratelab.codec import Codec
 from ratelab.errors import RatelabError
+from ratelab.eval.quality.names import METRICS, TIMES
 from ratelab.eval.rd.bjontegaard import Range
-from ratelab.eval.rd.curves import METRICS, TIMES, Average, mean_over_images
-from ratelab.eval.running.cache import ResultCache
-from ratelab.eval.running.fingerprint import fingerprint
-from ratelab.eval.running.inputs import Entrant, Source, content_digest, printable
+from ratelab.eval.rd.curves import Average, mean_over_images
+from ratelab.eval.running.entrants import Entrant
+from ratelab.eval.running.precoded import precoded_files
+from ratelab.eval.running.session import Session
+from ratelab.eval.running.sources import Source, content_digest
 from ratelab.eval.running.sweeps import Setting, next_values, reach, shared_window
-from ratelab.eval.running.tasks import Outcome, Point, Task
-from ratelab.eval.running.workers import Job, Workers
+from ratelab.eval.running.tasks import Material, Original, Outcome, Point, View, read_original
+from ratelab.eval.running.workers import Job
+from ratelab.eval.study import Failure
 from ratelab.files import read_bytes
+from ratelab.names import printable
 
-FIELDS = ("bytes", "bpp", *METRICS, *TIMES, "rate_raised")
-ROW = np.dtype([(name, float) for name in FIELDS])
-Request = tuple[int, int, Task]  # codec, image, task
-Progress = Callable[[int, int], None]
 _MAX_ROUNDS = 8
 
 
-class Failure(NamedTuple):
-    """What could not be measured. `codec` and `setting` are empty where the image itself is at fault."""
-
-    image: str
-    codec: str
-    setting: str
-    cause: str
-
-    def __str__(self) -> str:
-        return f"{self.image}: " + (f"{self.codec} at {self.setting}: " if self.codec else "") + self.cause
+class Request(NamedTuple):
+    entrant: int
+    image: int
+    task: Point | View
 
 
 @dataclass(frozen=True, slots=True)
 class ImageFacts:
     shape: tuple[int, int, int]
+    depth: int
     changes: tuple[str, ...]
 
 
 class Harness:
     """Holds, for each codec and setting, a row of numbers for each image: NaN until it is measured."""
 
-    def __init__(
-        self,
-        sources: Sequence[Source],
-        entrants: Sequence[Entrant],
-        workers: Workers,
-        cache: ResultCache,
-        progress: Progress,
-    ) -> None:
-        self.sources, self.entrants = sources, entrants
+    def __init__(self, sources: Sequence[Source], entrants: Sequence[Entrant], session: Session) -> None:
+        self.sources, self.entrants, self.session = sources, entrants, session
         self.rows: dict[str, dict[Setting, np.ndarray]] = {entrant.name: {} for entrant in entrants}
         self.facts: dict[int, ImageFacts] = {}
         self.failures: list[Failure] = []
         self.unreadable: set[int] = set()
-        self.fingerprints = [fingerprint(entrant.codec) for entrant in entrants]
-        self.computed = self.cached = 0
-        self._workers, self._cache, self._progress = workers, cache, progress
-        self._done = self._planned = 0
+        # A row's fields, and their keys in an outcome.
+        self._fields = {key: key for key in ("bytes", "bpp", *METRICS, *TIMES, "rate_raised")}
+        self._fields |= {metric.name: key for key, metric in session.bench.metrics.items()}
+        self._loaded = -1, b""
 
     def sweep(
         self, *, structural: bool, average: Average, windows: Callable[["Harness"], dict[str, Range]]
@@ -74,7 +63,7 @@ class Harness:
             self._measure(pending, structural)
             wanted = windows(self)
             pending = [
-                next_values(e.sweep.kind, self.psnr_at(e.name, average), wanted[e.name])
+                next_values(e.sweep.kind, self.psnr_at(e.name, average), wanted[e.name], e.sweep.qualities)
                 if e.sweep.adaptive
                 else set()
                 for e in self.entrants
@@ -97,67 +86,96 @@ class Harness:
         return {setting.value: mean for setting, mean in zip(settings, means.tolist(), strict=True)}
 
     def reach(self, entrant: Entrant, average: Average) -> Range:
-        psnr_at = self.psnr_at(entrant.name, average)
+        psnr_at = self.psnr_at(entrant.name, average) if self.rows[entrant.name] else {}
         if entrant.sweep.adaptive:
-            return reach(entrant.sweep.kind, psnr_at)
+            return reach(entrant.sweep.kind, psnr_at, entrant.sweep.qualities)
         finite = list(filter(math.isfinite, psnr_at.values()))
         return min(finite, default=-math.inf), max(finite, default=math.inf)
 
+    def original(self, image: int) -> Original:
+        return read_original(self._read(image), self.session.bench.deep)
+
     def run(self, requests: Iterable[Request], count: int) -> Iterator[tuple[Request, Outcome]]:
-        """The outcome of each request, in any order. Those that the cache lacks are computed and added."""
-        self._planned += count
-        hits: list[tuple[Request, Outcome]] = []
+        """The outcome of each request, in any order. What the cache lacks is computed and added."""
+        session = self.session
+        session.plan(count)
+        answered: list[tuple[Request, Outcome]] = []
         requests = iter(requests)
         # Cached outcomes pile up while a job is looked for. Taking the requests in parts bounds them.
         while part := list(itertools.islice(requests, 2000)):
-            for job, outcome in self._workers.run(self._jobs(part, hits)):
-                request = job.codec, job.image, job.task
+            for job, outcome in session.workers.run(self._jobs(part, answered)):
+                request, key, earlier = job.ticket
                 if not outcome.keys() & {"error", "unreadable"}:
-                    self._cache.put(self._key(*request), outcome)
-                    self.computed += 1
-                self._advance()
+                    # The first times stay. A view's file is its picture, and a point's its coded file.
+                    file, errors = outcome.pop("file", None), outcome.pop("metric_errors", [])
+                    outcome = earlier | outcome if file is None else outcome | _figures_of(earlier, outcome)
+                    own = job.material.file if job.material.picture is None else None
+                    session.cache.put(key, outcome, own if file is None else file)
+                    session.computed += 1
+                    outcome |= {"file": file, "metric_errors": errors}
+                session.advance()
                 yield request, outcome
-            yield from hits
-            hits.clear()
+            yield from answered
+            answered.clear()
 
-    def _jobs(self, requests: list[Request], hits: list[tuple[Request, Outcome]]) -> Iterator[Job]:
-        loaded, data = -1, b""
+    def _jobs(self, requests: list[Request], answered: list[tuple[Request, Outcome]]) -> Iterator[Job]:
         for request in requests:
-            codec, image, task = request
-            outcome = self._cache.get(self._key(*request))
-            if outcome is not None and task.answered_by(outcome):
-                self.cached += 1
+            found = self._look_up(request)
+            if isinstance(found, Job):
+                yield found
             else:
-                try:
-                    if image != loaded:
-                        data, loaded = self._read(self.sources[image]), image
-                except RatelabError as error:
-                    outcome = {"unreadable": str(error)}
-                else:
-                    yield Job(codec, image, task, data)
-                    continue
-            hits.append((request, outcome))
-            self._advance()
+                answered.append((request, found))
+                self.session.advance()
+
+    def _look_up(self, request: Request) -> Job | Outcome:
+        entrant, task, cache = self.entrants[request.entrant], request.task, self.session.cache
+        codec: Codec = entrant.codec_at(task.setting)
+        source, file, picture = self.sources[request.image], None, None
+        prefix = f"{source.digest} {self.session.fingerprint(codec)} "
+        if entrant.folders:
+            try:
+                picture, file = map(
+                    read_bytes, precoded_files(entrant.folders[int(task.setting.value)], source.name)
+                )
+                if not file:
+                    raise RatelabError("its bitstream is empty")
+            except RatelabError as error:
+                return {"error": str(error)}
+            prefix += f"{content_digest(picture)} {len(file)} "
+        earlier = cache.get(key := prefix + task.key)
+        if earlier is not None and isinstance(task, View) and (shown := cache.file(key)) is not None:
+            self.session.cached += 1
+            return earlier | {"file": shown}
+        if earlier is not None and isinstance(task, Point):
+            if (lacking := task.lacking(earlier)) is None:
+                self.session.cached += 1
+                return earlier
+            task = lacking
+        if file is None and (earlier is not None or isinstance(task, View)):
+            file = cache.file(prefix + Point(task.setting).key)
+        try:
+            material = Material(self._read(request.image), file, picture)
+        except RatelabError as error:
+            return {"unreadable": str(error)}
+        return Job(self.session.index_of(codec), task, material, (request, key, earlier or {}))
 
     def _measure(self, pending: list[set[float]], structural: bool) -> None:
         # Codecs take turns, so that two processes do not both start by compiling the same one.
         turns = itertools.zip_longest(*(sorted(values) for values in pending))
+        metrics = tuple(self.session.bench.metrics)
         points = [
-            (
-                codec,
-                Point(Setting(entrant.sweep.kind, value), structural and entrant.sweep.kind != "lossless"),
-            )
+            (index, Point(setting) if setting.kind == "lossless" else Point(setting, structural, metrics))
             for turn in turns
-            for codec, (entrant, value) in enumerate(zip(self.entrants, turn, strict=True))
-            if value is not None
+            for index, (entrant, value) in enumerate(zip(self.entrants, turn, strict=True))
+            for setting in ([] if value is None else [entrant.sweep.setting(value)])
         ]
-        for codec, point in points:
-            self.rows[self.entrants[codec].name][point.setting] = np.full(len(self.sources), np.nan, ROW)
+        row = np.dtype([(name, float) for name in self._fields])
+        for index, point in points:
+            self.rows[self.entrants[index].name][point.setting] = np.full(len(self.sources), np.nan, row)
         images = [image for image in range(len(self.sources)) if image not in self.unreadable]
-        requests = ((codec, image, point) for image in images for codec, point in points)
-        for (codec, image, task), outcome in self.run(requests, len(images) * len(points)):
-            assert isinstance(task, Point)
-            self._record(self.entrants[codec].name, image, task.setting, outcome)
+        requests = (Request(index, image, point) for image in images for index, point in points)
+        for (index, image, task), outcome in self.run(requests, len(images) * len(points)):
+            self._record(self.entrants[index].name, image, task.setting, outcome)
 
     def _record(self, codec: str, image: int, setting: Setting, outcome: Outcome) -> None:
         name = self.sources[image].name
@@ -168,22 +186,29 @@ class Harness:
         elif "error" in outcome:
             self.failures.append(Failure(name, codec, str(setting), printable(outcome["error"])))
         else:
-            self.rows[codec][setting][image] = tuple(outcome.get(key, math.nan) for key in FIELDS)
-            self.facts[image] = ImageFacts(tuple(outcome["shape"]), tuple(outcome["changes"]))
+            self.failures += [
+                Failure(name, codec, str(setting), printable(e)) for e in outcome.get("metric_errors", ())
+            ]
+            values = {"rate_raised": False} | outcome
+            self.rows[codec][setting][image] = tuple(
+                values.get(key, math.nan) for key in self._fields.values()
+            )
+            self.facts[image] = ImageFacts(
+                tuple(outcome["shape"]), outcome["depth"], tuple(outcome["changes"])
+            )
 
-    def _key(self, codec: int, image: int, task: Task) -> str:
-        return f"{self.sources[image].digest} {self.fingerprints[codec]} {task.key}"
+    def _read(self, image: int) -> bytes:
+        if self._loaded[0] != image:
+            data = read_bytes(self.sources[image].path)
+            if content_digest(data) != self.sources[image].digest:
+                raise RatelabError("the file changed during the run")
+            self._loaded = image, data
+        return self._loaded[1]
 
-    def _advance(self) -> None:
-        self._done += 1
-        self._progress(self._done, self._planned)
 
-    @staticmethod
-    def _read(source: Source) -> bytes:
-        data = read_bytes(source.path)
-        if content_digest(data) != source.digest:
-            raise RatelabError("the file changed during the run")
-        return data
+def _figures_of(earlier: Outcome, again: Outcome) -> Outcome:
+    """An image had to be coded again, as its file had left the cache. If it came out the same, all holds."""
+    return earlier if all(earlier.get(key) == again.get(key) for key in ("bpp", "mse")) else {}
 
 
 def overlap_windows(

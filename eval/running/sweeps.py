@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from ratelab.errors import RatelabError, check_choice
 from ratelab.eval.rd.bjontegaard import Range
 
-Kind = Literal["quality", "bpp", "psnr", "lossless"]
+Kind = Literal["quality", "bpp", "psnr", "lossless", "member"]
 DEFAULT_RANGE = (28.0, 38.0)
 MAX_POINTS = 14
 _MIN_POINTS = 4
@@ -17,13 +17,14 @@ _OVERSHOOT = 0.5  # dB past an end of the range, so that one step usually gets t
 
 
 class Setting(NamedTuple):
-    """One argument of `Codec.encode`."""
+    """One argument of `Codec.encode`, or else the number and the `label` of a model or a folder."""
 
     kind: Kind
     value: float = 1
+    label: str = ""
 
     def __str__(self) -> str:
-        return self.kind if self.kind == "lossless" else f"{self.kind}={self.value:g}"
+        return self.label or (self.kind if self.kind == "lossless" else f"{self.kind}={self.value:g}")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,12 @@ class Sweep:
     kind: Kind
     values: tuple[float, ...] = (1,)
     adaptive: bool = False
+    labels: tuple[str, ...] = ()
+    qualities: Range = (1, 100)
+    """Those that an adaptive sweep stays within."""
+
+    def setting(self, value: float) -> Setting:
+        return Setting(self.kind, value, self.labels[int(value)] if self.labels else "")
 
 
 def parse_sweep(text: str) -> Sweep:
@@ -53,10 +60,15 @@ def parse_sweep(text: str) -> Sweep:
     return Sweep(kind, tuple(values))  # type: ignore[arg-type]
 
 
-def first_sweep(text: str) -> Sweep:
-    """A codec's `first_sweep`: more points follow, where there is a scale to move along."""
-    sweep = parse_sweep(text)
-    return Sweep(sweep.kind, sweep.values, adaptive=sweep.kind in _AXES)
+def first_sweep(text: str, qualities: Range = (1, 100)) -> Sweep:
+    """A codec's `first_sweep`, within the qualities that it serves. More points follow where they can."""
+    sweep, low, high = parse_sweep(text), math.ceil(qualities[0]), math.floor(qualities[1])
+    if high - low < 2:
+        return Sweep("quality", tuple(sorted(set(qualities))))
+    if (low, high) == (1, 100):
+        return Sweep(sweep.kind, sweep.values, adaptive=sweep.kind in _AXES)
+    inside = [value for value in sweep.values if sweep.kind == "quality" and low <= value <= high]
+    return Sweep("quality", tuple(inside if len(inside) > 1 else (low, high)), True, qualities=(low, high))
 
 
 @dataclass(frozen=True)
@@ -79,9 +91,14 @@ class _Axis:
 _AXES = {"quality": _Axis(1, 100, 45, 0.32, False), "bpp": _Axis(-16, 8, 4, 0.56, True)}
 
 
-def reach(kind: Kind, psnr_at: Mapping[float, float]) -> Range:
-    """The PSNRs past which a codec is known not to go. An end that was not tried is infinite."""
+def _axis(kind: Kind, qualities: Range) -> _Axis:
     axis = _AXES[kind]
+    return replace(axis, lowest=int(qualities[0]), highest=int(qualities[1])) if kind == "quality" else axis
+
+
+def reach(kind: Kind, psnr_at: Mapping[float, float], qualities: Range = (1, 100)) -> Range:
+    """The PSNRs past which a codec is known not to go. An end that was not tried is infinite."""
+    axis = _axis(kind, qualities)
     finite = [psnr for psnr in psnr_at.values() if math.isfinite(psnr)]
     steps = [axis.step_of(value) for value in psnr_at]
     return (
@@ -100,12 +117,14 @@ def shared_window(wanted: Range, a: Range, b: Range) -> Range:
     return start, min(start + width, high)
 
 
-def next_values(kind: Kind, psnr_at: Mapping[float, float], window: Range) -> set[float]:
+def next_values(
+    kind: Kind, psnr_at: Mapping[float, float], window: Range, qualities: Range = (1, 100)
+) -> set[float]:
     """More settings to measure so that the curve covers the window, closely enough to interpolate.
 
     `psnr_at` has the mean PSNR of each setting tried: infinite if exact, and NaN if it failed.
     """
-    axis = _AXES[kind]
+    axis = _axis(kind, qualities)
     tried = {axis.step_of(value) for value in psnr_at}
     points = sorted((axis.step_of(value), psnr) for value, psnr in psnr_at.items() if math.isfinite(psnr))
     if not points:

@@ -1,157 +1,267 @@
 """The units of work: one image through one codec. They run alike in this process and on any worker."""
 
-import base64
 import functools
 import io
 import math
 import time
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from PIL import AvifImagePlugin
 from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
 
 from ratelab.codec import Codec
+from ratelab.devices import device_of, synchronize
 from ratelab.errors import RatelabError, first_line
-from ratelab.eval.quality.reported import levels, measure_levels
-from ratelab.eval.rd.curves import STRUCTURAL
+from ratelab.eval.quality.metric import Metric
+from ratelab.eval.quality.names import STRUCTURAL
+from ratelab.eval.quality.reported import levels, measure_levels, value_of
 from ratelab.eval.running.sweeps import Setting
+from ratelab.family import own_quality
 from ratelab.imaging.images import read_picture
 from ratelab.imaging.profiles import read_profile
-from ratelab.pixels import as_image, bit_depth, has_alpha, to_pillow
+from ratelab.pixels import as_image, has_alpha, sample_depth, to_pillow
+from ratelab.user_code import cause
 
 Outcome = dict[str, Any]
-"""JSON values. `error` marks the codec's failure, and `unreadable` the image's."""
+"""JSON values, and bytes under `file`. `error` marks the codec's failure, and `unreadable` the image's."""
 
-CROP = 256
 _HEADER_BYTES = 1024  # a budget below this may hold no more than a file's headers
 _RATE_TOLERANCE = 0.02
 _RATE_TRIALS = 4
+_COUNTED_SIDE = 256
 _warmed_up: weakref.WeakKeyDictionary[Codec, set[tuple[str, int]]] = weakref.WeakKeyDictionary()
+
+
+class Bench(NamedTuple):
+    """What all of a run's tasks share."""
+
+    metrics: Mapping[str, Metric]
+    """Those beyond the built-in ones, by their keys in an outcome."""
+    device: str | None
+    deep: bool
+
+
+class Material(NamedTuple):
+    """What one task starts from."""
+
+    image: bytes
+    file: bytes | None = None
+    """The coded file, if it exists already."""
+    picture: bytes | None = None
+    """The picture that the file was decoded to elsewhere."""
 
 
 @dataclass(frozen=True)
 class Original:
-    """An image as every codec gets it: 8 bits, and no alpha."""
+    """An image as every codec gets it: no alpha, and 8 bits unless the run is deep."""
 
     levels: Tensor
+    depth: int
     changes: list[str]
     """How it differs from its file, each as a phrase."""
+
+    def image(self) -> Tensor:
+        return (
+            self.levels / 255 if self.depth == 8 else (self.levels * (self.peak / 255)).round_() / self.peak
+        )
+
+    @property
+    def peak(self) -> int:
+        return 2**self.depth - 1
+
+    def alike(self, decoded: Tensor) -> Tensor:
+        """Its levels. Some formats give grey back as colour, or colourless RGB back as grey."""
+        y = levels(as_image(decoded), self.depth)
+        if len(y) == len(self.levels):
+            return y
+        return levels(y.mean(0, keepdim=True) / 255, self.depth) if len(y) == 3 else y.repeat(3, 1, 1)
 
 
 @dataclass(frozen=True)
 class Point:
-    """Encode at a setting, decode, and measure."""
+    """Encode at a setting, decode, and measure. Given the file, it only decodes and measures."""
 
     setting: Setting
-    structural: bool
+    structural: bool = False
+    metrics: tuple[str, ...] = ()
 
     @property
     def key(self) -> str:
-        return f"point {self.setting.kind} {float(self.setting.value)!r}"
+        return "point" if self.setting.label else f"point {self.setting.kind} {float(self.setting.value)!r}"
 
-    def answered_by(self, outcome: Outcome) -> bool:
-        return not self.structural or STRUCTURAL[0] in outcome
+    def lacking(self, outcome: Outcome) -> "Point | None":
+        """The part of this task that an earlier outcome does not answer."""
+        structural = self.structural and STRUCTURAL[0] not in outcome
+        metrics = tuple(key for key in self.metrics if key not in outcome)
+        return Point(self.setting, structural, metrics) if structural or metrics else None
 
-    def run(self, codec: Codec, original: Original) -> Outcome:
-        x = original.levels / 255
-        _warm_up(codec, x, self.setting)
-        data, encoding_time, raised = _encode(codec, x, self.setting)
-        start = time.perf_counter()
-        decoded = codec.decode(data)
-        decoding_time = time.perf_counter() - start
-        values = measure_levels(original.levels, _levels_like(x, decoded), structural=self.structural)
-        if self.setting.kind == "lossless" and values["mse"]:
+    def run(self, codec: Codec, original: Original, material: Material, bench: Bench) -> Outcome:
+        decoded, outcome = _coded(codec, original, self.setting, material)
+        outcome |= measure_levels(original.levels, decoded, structural=self.structural)
+        if self.setting.kind == "lossless" and outcome["mse"]:
             raise RatelabError("the decoded image differs from the original, so it is not lossless")
-        return values | {
-            "bytes": len(data),
-            "bpp": 8 * len(data) / x[0].numel(),
-            "encoding_time": encoding_time,
-            "decoding_time": decoding_time,
-            "rate_raised": raised,
-            "shape": list(x.shape),
-            "changes": original.changes,
-        }
+        for key in self.metrics:
+            try:
+                outcome[key] = value_of(
+                    bench.metrics[key], original.levels, decoded, torch.device(bench.device or "cpu")
+                )
+            except RatelabError as error:  # the file and its other figures are still good
+                outcome.setdefault("metric_errors", []).append(first_line(error))
+        return outcome | {"shape": list(decoded.shape), "depth": original.depth, "changes": original.changes}
 
 
 @dataclass(frozen=True)
 class View:
-    """Encode the whole image close to a rate, and keep the middle of the result and of the original."""
+    """The decoded picture of the whole image, close to a rate or at a setting. Its `file` is a PNG."""
 
-    bpp: float
-    known: tuple[tuple[float, float], ...]
+    setting: Setting
+    known: tuple[tuple[float, float], ...] = ()
     """(quality, bpp) as measured on this image, to start from. Empty for a codec that takes a rate."""
 
     @property
     def key(self) -> str:
-        return f"view {self.bpp!r} {self.known!r}"
+        return f"view {Point(self.setting).key} {self.known!r}"
 
-    def answered_by(self, outcome: Outcome) -> bool:
-        return True
-
-    def run(self, codec: Codec, original: Original) -> Outcome:
-        x = original.levels / 255
-        data = self._search(codec, x) if self.known else _encode(codec, x, Setting("bpp", self.bpp))[0]
-        decoded = _levels_like(x, codec.decode(data))
-        return {
-            "bpp": 8 * len(data) / x[0].numel(),
-            "psnr": measure_levels(original.levels, decoded, structural=False)["psnr-rgb"],
-            "picture": _middle(decoded),
-            "original": _middle(original.levels),
-        }
+    def run(self, codec: Codec, original: Original, material: Material, bench: Bench) -> Outcome:
+        if self.known:
+            material = material._replace(file=self._search(codec, original.image()))
+        decoded, outcome = _coded(codec, original, self.setting, material)
+        psnr = measure_levels(original.levels, decoded, structural=False)["psnr-rgb"]
+        buffer = io.BytesIO()
+        to_pillow(decoded / 255).save(buffer, "PNG", compress_level=1)
+        return {"bpp": outcome["bpp"], "psnr": psnr, "file": buffer.getvalue()}
 
     def _search(self, codec: Codec, x: Tensor) -> bytes:
         """Cheaper than `encode(bpp=…)`, which has to start from nothing."""
-        miss_at = {quality: math.log(bpp / self.bpp) for quality, bpp in self.known}
+        bpp, (low, high) = self.setting.value, codec.quality_range()
+        miss_at = {quality: math.log(rate / bpp) for quality, rate in self.known}
         files: dict[float, bytes] = {}
         for _ in range(_RATE_TRIALS):
-            qualities, misses = np.array(sorted(({1.0: -9.0, 100.0: 9.0} | miss_at).items())).T
+            qualities, misses = np.array(sorted(({low: -9.0, high: 9.0} | miss_at).items())).T
             quality = round(float(np.interp(0, np.maximum.accumulate(misses), qualities)), 1)
             data = codec.encode(x.clone(), quality=quality)
             if data in files.values():  # the codec's steps are no finer
                 break
             files[quality] = data
-            miss_at[quality] = math.log(8 * len(data) / x[0].numel() / self.bpp)
+            miss_at[quality] = math.log(8 * len(data) / x[0].numel() / bpp)
             if abs(miss_at[quality]) < _RATE_TOLERANCE:
                 break
         return files[min(files, key=lambda quality: abs(miss_at[quality]))]
 
 
-Task = Point | View
+@dataclass(frozen=True)
+class Cost:
+    """Thousands of multiply-accumulates a pixel, by PyTorch's FLOP counter on one small picture."""
+
+    key = "cost"
+
+    def run(self, codec: Codec) -> Outcome:
+        ramp = torch.linspace(0, 1, _COUNTED_SIDE)
+        x = (ramp[:, None] * ramp).expand(3, -1, -1).mul(255).round() / 255
+        passes = codec.countable_passes(x)
+        if codec.rate_is_estimated:  # its forward pass is all that there is, and has both sides in it
+            return {"kmacs": None}
+        passes[0]()  # whatever it prepares at its first use is not counted
+        counts = []
+        for work in passes:
+            with FlopCounterMode(display=False) as counter:
+                work()
+            counts.append(counter.get_total_flops() / 2000 / _COUNTED_SIDE**2)
+        return {"kmacs": counts}
 
 
-def perform(codec: Codec, image: bytes, task: Task) -> Outcome:
-    """Run a task on an image file's bytes. Whatever goes wrong becomes part of the outcome."""
+Task = Point | View | Cost
+
+
+def perform(codec: Codec, task: Task, material: Material, bench: Bench) -> Outcome:
+    """Run a task. Whatever goes wrong becomes part of the outcome."""
     with _one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            original = _read(image)
+            original = None if isinstance(task, Cost) else read_original(material.image, bench.deep)
         except (RatelabError, MemoryError) as error:
             return {"unreadable": first_line(error)}
         try:
+            if bench.device is not None:
+                _place(codec, torch.device(bench.device))
             with codec.evaluating():
-                return task.run(codec, original)
+                if isinstance(task, Cost):
+                    return task.run(codec)
+                assert original is not None
+                return task.run(codec, original, material, bench)
         except RatelabError as error:
             return {"error": first_line(error)}
         except (Exception, SystemExit) as error:  # anyone's codec, so anything
-            return {"error": f"{type(error).__name__}: {first_line(error)}"}
+            return {"error": cause(error)}
 
 
 @functools.lru_cache(maxsize=1)  # tasks come image by image
-def _read(image: bytes) -> Original:
+def read_original(image: bytes, deep: bool) -> Original:
     x, losses = read_picture(image)
+    depth = sample_depth(x)
     changes = {
         "laid on white, without their alpha,": has_alpha(x),
-        "rounded from 16 bits to 8": bit_depth(x) == 16,
+        f"rounded from {depth} bits to 8": depth > 8 and not deep,
         "stripped of their ICC profile, with the samples unchanged,": read_profile(image) is not None,
     }
-    return Original(levels(x), [*losses, *(change for change, made in changes.items() if made)])
+    depth = depth if deep else 8
+    return Original(levels(x, depth), depth, [*losses, *(change for change, made in changes.items() if made)])
+
+
+def _coded(codec: Codec, original: Original, setting: Setting, material: Material) -> tuple[Tensor, Outcome]:
+    """The decoded levels, and the size, file and times that go with them."""
+    x, outcome = original.image(), dict[str, Any]()
+    if material.picture is not None:
+        decoded, size = read_picture(material.picture).samples, float(len(material.file or b""))
+    elif codec.rate_is_estimated:
+        quality = setting.value if setting.kind == "quality" else own_quality(codec)
+        x_hat, bpp = codec(x[None].to(device_of(codec)), quality)
+        decoded, size = x_hat[0].clamp(0, 1), float(bpp) * x[0].numel() / 8
+        if not 0 < size < math.inf:
+            raise RatelabError(f"its estimate of the rate is {float(bpp):g}")
+    elif material.file is not None:
+        decoded, size = codec.decode(material.file), len(material.file)
+    else:
+        _warm_up(codec, x, setting)
+        data, encoding_time, raised = _encode(codec, x, setting)
+        with _Clock(codec) as clock:
+            decoded, size = codec.decode(data), len(data)
+        outcome = {
+            "file": data,
+            "encoding_time": encoding_time,
+            "decoding_time": clock.seconds,
+            "rate_raised": raised,
+        }
+    return original.alike(decoded), outcome | {"bytes": size, "bpp": 8 * size / x[0].numel()}
+
+
+class _Clock:
+    def __init__(self, codec: Codec) -> None:
+        self._device = device_of(codec)
+
+    def __enter__(self) -> "_Clock":
+        synchronize(self._device)
+        self.seconds = -time.perf_counter()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        synchronize(self._device)
+        self.seconds += time.perf_counter()
+
+
+def _place(codec: Codec, device: torch.device) -> None:
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # for models that say `.cuda()`
+    if device_of(codec) != torch.empty(0, device=device).device:
+        codec.to(device)
 
 
 @contextmanager
@@ -173,41 +283,25 @@ def _warm_up(codec: Codec, x: Tensor, setting: Setting) -> None:
     if (setting.kind, len(x)) not in done:
         done.add((setting.kind, len(x)))
         with suppress(Exception):  # the real image will show any real fault
-            codec.decode(_encode(codec, x[:, :96, :96], setting)[0])
+            codec.decode(_encode(codec, x[:, :64, :64] if setting.label else x[:, :96, :96], setting)[0])
 
 
 def _encode(codec: Codec, x: Tensor, setting: Setting) -> tuple[bytes, float, bool]:
     """The file, the seconds it took, and whether the rate had to be raised for a small image."""
     value = setting.value
     while True:
-        target: dict[str, Any] = {setting.kind: True if setting.kind == "lossless" else value}
+        target: dict[str, Any] = {} if setting.label else {setting.kind: setting.kind == "lossless" or value}
         own = x.clone(memory_format=torch.contiguous_format)  # a codec may write into its input
-        start = time.perf_counter()
         try:
-            data = codec.encode(own, **target)
+            with _Clock(codec) as clock:
+                data = codec.encode(own, **target)
         except RatelabError:
             if setting.kind != "bpp" or value * x[0].numel() / 8 >= _HEADER_BYTES:
                 raise
             value *= 2
             continue
-        seconds = time.perf_counter() - start
         if not isinstance(data, bytes | bytearray) or not data:
             raise RatelabError(
                 f"encode gave {'no bytes' if data == b'' else type(data).__name__}, not a file"
             )
-        return bytes(data), seconds, value != setting.value
-
-
-def _levels_like(x: Tensor, decoded: Tensor) -> Tensor:
-    """Some formats give grey back as colour, or colourless RGB back as grey."""
-    y = levels(as_image(decoded))
-    if len(y) == len(x):
-        return y
-    return y.mean(0, keepdim=True).round_() if len(x) == 1 else y.repeat(3, 1, 1)
-
-
-def _middle(x: Tensor) -> str:
-    top, left = (max(side - CROP, 0) // 32 * 16 for side in x.shape[1:])
-    buffer = io.BytesIO()
-    to_pillow(x[:, top : top + CROP, left : left + CROP] / 255).save(buffer, "WEBP", lossless=True, method=1)
-    return "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()
+        return bytes(data), clock.seconds, value != setting.value

@@ -1,50 +1,130 @@
-"""A few images through every codec at equal rates, for the report's viewer."""
+"""One image through every codec at about the same rate, for the report's viewer and for `crops`."""
 
+import base64
+import io
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
-from ratelab.eval.running.averaging import Averages
+from ratelab.errors import RatelabError
+from ratelab.eval.rd.curves import Curve
 from ratelab.eval.running.harness import Harness, Request
-from ratelab.eval.running.tasks import View
+from ratelab.eval.running.sweeps import Setting
+from ratelab.eval.running.tasks import Outcome, View
+from ratelab.eval.study import VIEW_SIDE
+from ratelab.pixels import to_pillow
+
+Box = tuple[int, int, int, int]
+"""Left, top, width and height."""
+Measured = Mapping[str, Sequence[tuple[Setting, float]]]
+"""For each codec, its settings and their rates on one image."""
 
 MAX_PICTURES = 96  # bounds the report at about 12 MB
 _POSITIONS = (0.15, 0.55)  # between the lowest and the highest log-rate that every codec was seen to reach
+_CELL = 8
 
 
-def make_views(harness: Harness, averages: Averages, count: int) -> list[dict[str, Any]]:
-    """For `count` evenly spread images and two rates each: the original's middle, and each codec's."""
-    codecs = {index: e for index, e in enumerate(harness.entrants) if e.name in averages.curves}
-    if not codecs:
-        return []
-    count = min(count, len(averages.images), max(MAX_PICTURES // (len(_POSITIONS) * (len(codecs) + 1)), 1))
-    requests: list[Request] = []
-    for row in (int((i + 0.5) * len(averages.images) / count) for i in range(count)):
-        rates = {index: averages.curves[e.name].per_image["bpp"][row] for index, e in codecs.items()}
-        low, high = max(map(min, rates.values())), min(map(max, rates.values()))
-        for bpp in sorted({_round_rate(low ** (1 - position) * high**position) for position in _POSITIONS}):
-            for index, entrant in codecs.items():
-                seen = zip(averages.settings[entrant.name], rates[index].tolist(), strict=True)
-                known = tuple(
-                    (float(setting.value), rate) for setting, rate in seen if setting.kind == "quality"
+def make_views(
+    harness: Harness,
+    curves: Mapping[str, Curve],
+    settings: Mapping[str, list[Setting]],
+    images: np.ndarray,
+    count: int,
+) -> list[dict[str, Any]]:
+    """For `count` evenly spread images and two rates each: a part of the original, and each codec's."""
+    count = (
+        min(count, len(images), max(MAX_PICTURES // (len(_POSITIONS) * (len(curves) + 1)), 1))
+        if curves
+        else 0
+    )
+    views = []
+    for row in (int((i + 0.5) * len(images) / count) for i in range(count)):
+        image = int(images[row])
+        measured = {
+            name: list(zip(settings[name], curve.per_image["bpp"][row].tolist(), strict=True))
+            for name, curve in curves.items()
+        }
+        for bpp in sorted({shared_rate(measured, position) for position in _POSITIONS}):
+            try:
+                original = to_pillow(harness.original(image).image())
+            except RatelabError:
+                continue
+            outcomes = pictures_near(harness, image, bpp, measured)
+            pictures = {
+                name: Image.open(io.BytesIO(o["file"])) for name, o in outcomes.items() if "file" in o
+            }
+            box = busiest_box(original, list(pictures.values()), (VIEW_SIDE, VIEW_SIDE))
+            tiles = [
+                {"name": curves[name].title, "error": outcome.get("error") or outcome.get("unreadable")}
+                | (
+                    {"bpp": outcome["bpp"], "picture": _embedded(pictures[name], box)}
+                    if name in pictures
+                    else {}
                 )
-                requests.append((index, int(averages.images[row]), View(bpp, known)))
-
-    outcomes = dict(harness.run(requests, len(requests)))
-    views: dict[tuple[int, float], dict[str, Any]] = {}
-    for codec, image, task in requests:
-        assert isinstance(task, View)
-        view = views.setdefault(
-            (image, task.bpp), {"image": harness.sources[image].name, "bpp": task.bpp, "tiles": []}
-        )
-        tile = dict(outcomes[codec, image, task], name=codecs[codec].name)
-        if "original" in tile:
-            view["original"] = tile.pop("original")
-            tile["psnr"] = tile["psnr"] if np.isfinite(tile["psnr"]) else None
-        view["tiles"].append(tile)
-    return [view for view in views.values() if "original" in view]
+                | {"psnr": outcome["psnr"] if math.isfinite(outcome.get("psnr", math.nan)) else None}
+                for name, outcome in outcomes.items()
+            ]
+            name = harness.sources[image].name
+            views.append(
+                {"image": name, "bpp": bpp, "box": box, "original": _embedded(original, box), "tiles": tiles}
+            )
+    return views
 
 
-def _round_rate(bpp: float) -> float:
-    """To a coarse grid, so that adding a codec seldom moves the others' cached pictures."""
-    return float(f"{2 ** (round(2 * np.log2(bpp)) / 2):.2g}")
+def pictures_near(harness: Harness, image: int, bpp: float, measured: Measured) -> dict[str, Outcome]:
+    """A codec of fixed points gives its nearest. Any other is searched."""
+    requests: dict[str, Request] = {}
+    for index, entrant in enumerate(harness.entrants):
+        if not (seen := measured.get(entrant.name)):
+            continue
+        if seen[0][0].label or entrant.kind != "measured" or len(set(entrant.codec.quality_range())) == 1:
+            view = View(nearest_setting(seen, bpp))
+        else:
+            view = View(
+                Setting("bpp", bpp), tuple((float(s.value), rate) for s, rate in seen if s.kind == "quality")
+            )
+        requests[entrant.name] = Request(index, image, view)
+    outcomes = dict(harness.run(requests.values(), len(requests)))
+    return {name: outcomes[requests[name]] for name in measured if name in requests}
+
+
+def nearest_setting(seen: Sequence[tuple[Setting, float]], bpp: float) -> Setting:
+    return min(seen, key=lambda point: abs(math.log(point[1] / bpp)))[0]
+
+
+def shared_rate(measured: Measured, position: float) -> float:
+    """A rate that all the codecs reach. Where one has fixed points, the others meet it at one of them."""
+    rates = [[rate for _, rate in seen] for seen in measured.values()]
+    bpp = max(map(min, rates)) ** (1 - position) * min(map(max, rates)) ** position
+    fixed = next((seen for seen in measured.values() if seen[0][0].label), None)
+    if fixed is not None:
+        return float(f"{min((rate for _, rate in fixed), key=lambda rate: abs(math.log(rate / bpp))):.3g}")
+    # On a coarse grid, so that adding a codec seldom moves the others' cached pictures.
+    return float(f"{2 ** (round(2 * math.log2(bpp)) / 2):.2g}")
+
+
+def busiest_box(original: Image.Image, pictures: Sequence[Image.Image], size: tuple[int, int]) -> Box:
+    """Where the codecs differ most from one another, or a lone one from the original."""
+    width, height = min(size[0], original.width), min(size[1], original.height)
+    compared = [*pictures, original][: max(len(pictures), 2)]
+    total, squares = (np.zeros((original.height, original.width), np.float32) for _ in range(2))
+    for picture in compared:
+        total += (plane := np.asarray(picture.convert("L"), np.float32))
+        squares += plane**2
+    spread = np.sqrt((squares / len(compared) - (total / len(compared)) ** 2).clip(min=0))
+    sums = np.pad(spread.cumsum(0, np.float64).cumsum(1), ((1, 0), (1, 0)))
+    windows = (
+        sums[height:, width:] - sums[:-height, width:] - sums[height:, :-width] + sums[:-height, :-width]
+    )
+    top, left = np.unravel_index(windows[::_CELL, ::_CELL].argmax(), windows[::_CELL, ::_CELL].shape)
+    return int(left) * _CELL, int(top) * _CELL, width, height
+
+
+def _embedded(picture: Image.Image, box: Box) -> str:
+    left, top, width, height = box
+    buffer = io.BytesIO()
+    picture.crop((left, top, left + width, top + height)).save(buffer, "WEBP", lossless=True, method=1)
+    return "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()

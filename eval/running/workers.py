@@ -11,49 +11,64 @@ import queue
 import signal
 import sys
 import threading
+import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent import futures
-from contextlib import suppress
 from typing import Any, NamedTuple
 
-import cloudpickle
 import torch
 
 from ratelab.codec import Codec
+from ratelab.devices import device_of
 from ratelab.errors import RatelabError, first_line
-from ratelab.eval.running.fingerprint import installation, is_own_code
-from ratelab.eval.running.tasks import Outcome, Task, perform
+from ratelab.eval.running.fingerprint import installation
+from ratelab.eval.running.packing import Packed, pack, unpack
+from ratelab.eval.running.tasks import Bench, Material, Outcome, Task, perform
+from ratelab.user_code import cause
 
 _CONNECT_SECONDS = 10
 _WORKER_WAIT_SECONDS = 120
+_MOST_ON_WINDOWS = 61  # the limit of its wait on processes
 
 
 class Job(NamedTuple):
     codec: int
-    image: int
     task: Task
-    data: bytes
+    material: Material
+    ticket: Any
+    """The caller's own. It stays in this process."""
 
 
 class Workers:
     """Runs jobs in this process."""
 
-    def __init__(self, codecs: Sequence[Codec]) -> None:
-        self.codecs = codecs
+    def __init__(self, codecs: Sequence[Codec], bench: Bench) -> None:
+        self.codecs, self.bench = codecs, bench
 
     def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Outcome]]:
         """Each job with its outcome, in any order."""
         for job in jobs:
-            yield job, perform(self.codecs[job.codec], job.data, job.task)
+            yield job, perform(self.codecs[job.codec], job.task, job.material, self.bench)
 
     def close(self) -> None:
         pass
 
 
-def start_workers(codecs: Sequence[Codec], jobs: int, scheduler: str | None) -> Workers:
+def start_workers(
+    codecs: Sequence[Codec], bench: Bench, jobs: int, devices: Sequence[str], scheduler: str | None
+) -> Workers:
     if scheduler is not None:
-        return _Cluster(codecs, scheduler)
-    return _Processes(codecs, jobs) if jobs > 1 else Workers(codecs)
+        return _Cluster(codecs, bench, scheduler)
+    return _Processes(codecs, bench, jobs, devices) if jobs > 1 else Workers(codecs, bench)
+
+
+def job_count(jobs: int, devices: Sequence[str], codecs: Sequence[Codec]) -> int:
+    """One job a device, so that times are not shared. On the CPU, 0 means one a core."""
+    if accelerators := [device for device in devices if device != "cpu"]:
+        return len(devices) if len(accelerators) == len(devices) else 1
+    if not devices and any(device_of(codec).type != "cpu" for codec in codecs):
+        return 1
+    return min(jobs or available_cores(), _MOST_ON_WINDOWS if sys.platform == "win32" else sys.maxsize)
 
 
 def available_cores() -> int:
@@ -61,9 +76,10 @@ def available_cores() -> int:
 
 
 class _Processes(Workers):
-    def __init__(self, codecs: Sequence[Codec], count: int) -> None:
-        super().__init__(codecs)
+    def __init__(self, codecs: Sequence[Codec], bench: Bench, count: int, devices: Sequence[str]) -> None:
+        super().__init__(codecs, bench)
         self._count = count
+        self._devices: list[str | None] = [*devices] or [None]
         self._pool: futures.ProcessPoolExecutor | None = None
 
     def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Outcome]]:
@@ -101,26 +117,41 @@ class _Processes(Workers):
     def _submit(self, job: Job) -> futures.Future[Outcome]:
         if self._pool is None:
             # Forking saves each process the import of torch. It is unsafe on macOS, and once CUDA is up.
-            fork = sys.platform == "linux" and not torch.cuda.is_initialized()
-            codecs = list(self.codecs) if fork else [_pack(codec) for codec in self.codecs]
+            fork = _may_fork() and set(self._devices) <= {None, "cpu"}
+            parts: list[Any] = [self.bench, *self.codecs]
+            parts = parts if fork else [pack(part, getattr(part, "name", "a metric")) for part in parts]
             context = multiprocessing.get_context("fork" if fork else "spawn")
-            self._pool = futures.ProcessPoolExecutor(self._count, context, _start_process, (codecs,))
+            arguments = parts, self._devices, context.Value("i", 0)
+            self._pool = futures.ProcessPoolExecutor(self._count, context, _start_process, arguments)
         try:
-            return self._pool.submit(_perform_in_process, job)
+            return self._pool.submit(_perform_in_process, job._replace(ticket=None))
         except futures.BrokenExecutor as error:
             failed: futures.Future[Outcome] = futures.Future()
             failed.set_exception(error)
             return failed
 
 
-_process_codecs: list[Codec] = []
+def _may_fork() -> bool:
+    return sys.platform == "linux" and not torch.cuda.is_initialized()
 
 
-def _start_process(codecs: list[Any]) -> None:
+_process_parts: list[Any] = []  # the bench, then the codecs
+
+
+def _start_process(parts: list[Any], devices: list[str | None], started: Any) -> None:
     torch.set_num_threads(1)  # at once: the parent's thread pool did not survive the fork
     signal.signal(signal.SIGINT, lambda *_: os._exit(1))  # the parent reports an interruption
     threading.Thread(target=_follow_parent, daemon=True).start()
-    _process_codecs[:] = [cloudpickle.loads(codec) if isinstance(codec, bytes) else codec for codec in codecs]
+    with started.get_lock():
+        device, started.value = devices[started.value % len(devices)], started.value + 1
+    _process_parts[:] = parts
+    _process_parts[0] = _loaded(0)._replace(device=device)
+
+
+def _loaded(index: int) -> Any:
+    if isinstance(_process_parts[index], Packed):
+        _process_parts[index] = unpack(_process_parts[index])
+    return _process_parts[index]
 
 
 def _follow_parent() -> None:
@@ -131,43 +162,31 @@ def _follow_parent() -> None:
 
 
 def _perform_in_process(job: Job) -> Outcome:
-    return perform(_process_codecs[job.codec], job.data, job.task)
-
-
-def _pack(codec: Codec) -> bytes:
-    """The codec with its weights, and with the user's own code, which a worker has no file of."""
-    own = [
-        module
-        for name, module in list(sys.modules.items())
-        if "." not in name and name not in ("ratelab", "__main__") and is_own_code(name)
-    ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(codec)
+        codec = _loaded(job.codec + 1)
     except Exception as error:
-        raise RatelabError(f"{codec.name} cannot be sent to a worker: {first_line(error)}") from None
-    finally:
-        for module in own:
-            with suppress(ValueError):  # known under two names
-                cloudpickle.unregister_pickle_by_value(module)
+        return {"error": f"a worker cannot load it: {cause(error)}"}
+    return perform(codec, job.task, job.material, _process_parts[0])
 
 
 class _Cluster(Workers):
     """Images and codecs travel inside tasks, so Dask can rebuild whatever a lost worker held."""
 
-    def __init__(self, codecs: Sequence[Codec], address: str) -> None:
-        super().__init__(codecs)
+    def __init__(self, codecs: Sequence[Codec], bench: Bench, address: str) -> None:
+        super().__init__(codecs, bench)
         try:
             import distributed
         except ImportError:
             raise RatelabError("a scheduler needs Dask: pip install 'ratelab[dask]'") from None
-        packed = [(_pack(codec), installation(codec)) for codec in codecs]
+        packed = [(pack(codec, codec.name), installation(codec)) for codec in codecs]
+        packed.append((pack(bench, "a metric"), _metric_versions(bench)))
         try:
             self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, TypeError, ValueError) as error:
             raise RatelabError(f"cannot reach the scheduler {address}: {first_line(error)}") from None
-        self._packed = [self._client.submit(_keep, *parts, pure=False) for parts in packed]
+        self._packed = [
+            self._client.submit(_keep, _Parcel(part, expected), pure=False) for part, expected in packed
+        ]
 
     def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Outcome]]:
         import distributed
@@ -178,7 +197,7 @@ class _Cluster(Workers):
         order = itertools.count()
         while True:
             for job in itertools.islice(jobs, max(3 * self._threads() - len(running), 0)):
-                arguments = (self._packed[job.codec], job.data, job.task)
+                arguments = (self._packed[job.codec], self._packed[-1], job.task, *job.material)
                 future = self._client.submit(_perform_remotely, *arguments, pure=False, priority=-next(order))
                 running[future] = job
                 future.add_done_callback(finished.put)
@@ -210,24 +229,42 @@ class _Cluster(Workers):
         return max(count, 1)
 
 
-def _keep(packed: bytes, expected: str) -> tuple[bytes, str]:
-    return packed, expected
+class _Parcel:
+    """Not a tuple or a dataclass, which Dask would look into."""
+
+    def __init__(self, packed: Packed, expected: str) -> None:
+        self.packed, self.expected, self.key = packed, expected, uuid.uuid4().hex
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Parcel) and other.key == self.key
+
+
+def _keep(parcel: _Parcel) -> _Parcel:
+    return parcel
+
+
+def _metric_versions(bench: Bench) -> str:
+    return repr([metric.prepare() for metric in bench.metrics.values()])
 
 
 _one_at_a_time = threading.Lock()  # a worker's threads would share the codec, and spoil each other's times
 
 
-def _perform_remotely(codec: tuple[bytes, str], image: bytes, task: Task) -> Outcome:
+def _perform_remotely(codec: _Parcel, bench: _Parcel, task: Task, *material: Any) -> Outcome:
     with _one_at_a_time:
         try:
-            return perform(_unpack(*codec), image, task)
+            return perform(_opened(codec), task, Material(*material), _opened(bench))
         except Exception as error:
-            return {"error": f"a worker cannot load it: {first_line(error)}"}
+            return {"error": f"a worker cannot load it: {cause(error)}"}
 
 
-@functools.lru_cache(maxsize=32)
-def _unpack(packed: bytes, expected: str) -> Codec:
-    codec: Codec = cloudpickle.loads(packed)
-    if installation(codec) != expected:  # its results would be cached as if they were this machine's
+@functools.lru_cache(maxsize=64)
+def _opened(parcel: _Parcel) -> Any:
+    part = unpack(parcel.packed)
+    # Its results would be cached as if they were this machine's.
+    if (_metric_versions(part) if isinstance(part, Bench) else installation(part)) != parcel.expected:
         raise RatelabError("ratelab, a library or the codec's program has another version there")
-    return codec
+    return part

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from ratelab.eval import Curve, compare, read_curve
-from ratelab.eval.reporting import page as report
+from ratelab.eval.reporting import page
 
 ODD = "=_<b>&$\\x$|%</script>"
 
@@ -65,26 +65,26 @@ def test_names_stay_text_in_every_file(saved):
         r"=\_\textless{}b\textgreater{}\&\$\textbackslash{}x\$\textbar{}\%" in (out / "table.tex").read_text()
     )
     assert r"=\_\<b\>\&\$\\x\$\|%" in (out / "table.md").read_text()
-    page = (out / "report.html").read_text("utf-8")
-    assert ODD not in page and "<i>" not in page and not re.search("https?://", page)
+    text = (out / "report.html").read_text("utf-8")
+    assert ODD not in text and "<i>" not in text and not re.search("https?://", text)
     assert {read_curve(path).name for path in (out / "curves").iterdir()} == {"libjpeg", ODD}
     assert (out / "rd.pdf").read_bytes().startswith(b"%PDF") and Image.open(out / "rd.png").width > 1000
 
 
 def test_the_viewer_compares_at_equal_rates(saved):
-    view = saved[0]._views[-1]
+    view = saved[0]._study.sets[0].views[-1]
     assert [tile["bpp"] for tile in view["tiles"]] == pytest.approx([view["bpp"]] * 2, rel=0.05)
 
 
 def test_the_table_of_images_is_bounded(saved, monkeypatch):
-    monkeypatch.setattr(report, "MAX_IMAGE_ROWS", 2)
-    assert b"the 2 of 3 images" in report.render(saved[0])
+    monkeypatch.setattr(page, "MAX_IMAGE_ROWS", 2)
+    assert b"the 2 of 3 images" in page.render(saved[0]._study)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_the_page_works_in_a_browser(saved, tmp_path):
-    page = tmp_path / "page.html"
-    page.write_text((saved[1] / "report.html").read_text("utf-8") + READER, "utf-8")
+    file = tmp_path / "page.html"
+    file.write_text((saved[1] / "report.html").read_text("utf-8") + READER, "utf-8")
     flags = [
         "--headless",
         "--disable-gpu",
@@ -96,7 +96,7 @@ def test_the_page_works_in_a_browser(saved, tmp_path):
     flags += ["--disable-background-networking", "--disable-component-update", "--virtual-time-budget=5000"]
     flags += [f"--user-data-dir={tmp_path / 'profile'}"] + ["--no-sandbox"] * (os.geteuid() == 0)
     dom = subprocess.run(
-        ["chromium", *flags, page.as_uri()], capture_output=True, timeout=180
+        ["chromium", *flags, file.as_uri()], capture_output=True, timeout=180
     ).stdout.decode()
     seen = json.loads(html.unescape(re.search("<title>(.*?)</title>", dom)[1]))
     assert set(seen["legend"]) == {"libjpeg", ODD, "paper (published)"} and seen["curves"] == [3, 2]

@@ -42,7 +42,7 @@ function scale([low, high], [from, to], logarithmic) {
 function axes(chart, height, across, up) {
   const width = 800, left = 58, right = width - 12, top = 10, bottom = height - 46;
   const x = scale(across.limits, [left, right], across.logarithmic), y = scale(up.limits, [bottom, top], false);
-  const text = (label, attributes) => svg("text", { "text-anchor": "middle", fill: "#444", ...attributes }, String(label));
+  const text = (label, attributes) => svg("text", { "text-anchor": "middle", fill: "#444", ...attributes }, String(label).replace(/^-/, "−"));
   const rule = (x1, y1, x2, y2, stroke = "#e6e9ed") => svg("line", { x1, y1, x2, y2, stroke });
   const box = [left, top, right - left, bottom - top];
   const layer = svg("svg", { x: left, y: top, width: box[2], height: box[3], viewBox: box.join(" ") });
@@ -64,10 +64,10 @@ function highlight(name) {
   }
 }
 
-function hoverSpot(name, x, y, text) {
+function hoverSpot(name, title, x, y, text) {
   const spot = svg("circle", { class: "spot", cx: x, cy: y, r: 8, fill: "transparent" }), tip = byId("tip");
   spot.onpointerenter = (event) => {
-    Object.assign(tip, { textContent: `${name}\n${text}`, hidden: false });
+    Object.assign(tip, { textContent: `${title}\n${text}`, hidden: false });
     tip.style.left = `${Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20)}px`;
     tip.style.top = `${event.clientY + 14}px`;
     highlight(name);
@@ -80,12 +80,12 @@ function drawCurves(key, metric, curves) {
   const logarithmic = byId("log-rate").checked, [lowest, highest, ...qualities] = metric.frame;
   const across = { label: "Rate (bits per pixel)", limits: [logarithmic ? lowest : 0, highest], logarithmic };
   const [x, y, layer] = axes(byId("rd"), 540, across, { label: metric.label, limits: qualities });
-  for (const { name, points, published } of [...curves].reverse()) {
-    const look = data.looks[name], faint = published && name !== data.anchor;
-    const group = svg("g", { class: "curve", "data-name": name }, line(look, points.map((p) => [x(p[0]), y(p[1])]), faint ? 1 : 2));
+  for (const { name, title, points, published } of [...curves].reverse()) {
+    const look = study.looks[name], faint = published && name !== data.anchor;
+    const group = svg("g", { class: "curve", "data-name": name }, line(look, points.map((p) => [x(p[0]), y(p[1])]), faint ? 1.3 : 2));
     for (const [bpp, shown, value] of points) {
       const text = `${bpp.toFixed(4)} bpp\n${key} ${value.toPrecision(5)}`;
-      group.append(marker(look, x(bpp), y(shown), faint ? 2.5 : 3.8), hoverSpot(name, x(bpp), y(shown), text));
+      group.append(marker(look, x(bpp), y(shown), faint ? 3.2 : 3.8), hoverSpot(name, title, x(bpp), y(shown), text));
     }
     layer.append(group);
   }
@@ -93,30 +93,46 @@ function drawCurves(key, metric, curves) {
 
 function drawTimes(curves) {
   const timed = curves.filter((curve) => curve.decode && curve.rate !== null);
-  byId("speed").hidden = !timed.length;
+  if (byId("speed")) byId("speed").hidden = !timed.length;
   if (!timed.length) return;
   const times = timed.map((curve) => 1000 * curve.decode), rates = timed.flatMap((curve) => [curve.rate, ...(curve.interval ?? [])]);
   const margin = 0.1 * (Math.max(...rates) - Math.min(...rates)) + 1;
   const across = { label: "Decode time (ms an image, one thread)", limits: [Math.min(...times) / 1.6, Math.max(...times) * 3.2], logarithmic: true };
   const up = { label: "BD-rate (%)", limits: [Math.min(...rates) - margin, Math.max(...rates) + margin] };
-  const [x, y, layer] = axes(byId("time"), 340, across, up), labels = [];
-  for (const { name, decode, rate, interval } of timed) {
-    const look = data.looks[name], left = x(1000 * decode);
-    let baseline = y(rate) + 4;
-    while (labels.some(([a, b]) => Math.abs(a - left) < 80 && Math.abs(b - baseline) < 13)) baseline += 7;
-    labels.push([left, baseline]);
-    layer.append(svg("g", { class: "curve", "data-name": name },
+  const [x, y, layer] = axes(byId("time"), 340, across, up);
+  const spots = timed.map(({ decode, rate }) => [x(1000 * decode), y(rate)]);
+  const taken = timed.map(({ interval }, i) => {
+    const [left, level] = spots[i], ends = [level - 7, level + 7, ...(interval ?? []).map(y)];
+    return { x: left - 7, y: Math.min(...ends), width: 14, height: Math.max(...ends) - Math.min(...ends) };
+  });
+  timed.forEach(({ name, title, decode, rate, range, interval }, i) => {
+    const look = study.looks[name], [left, level] = spots[i], label = svg("text", {}, title);
+    const group = svg("g", { class: "curve", "data-name": name },
       line({ ...look, dashes: [] }, (interval ?? []).map((end) => [left, y(end)]), 1.5),
-      marker(look, left, y(rate), 5),
-      svg("text", { x: left + 10, y: baseline }, name),
-      hoverSpot(name, left, y(rate), `${signed(rate)}%\n${(1000 * decode).toFixed(1)} ms`)));
-  }
+      marker(look, left, level, 5),
+      label,
+      hoverSpot(name, title, left, level, `${signed(rate)}% from ${range}\n${(1000 * decode).toFixed(1)} ms`));
+    layer.append(group);
+    const [right, down] = placeLabel(label, left, level, taken, layer.viewBox.baseVal);
+    if (down) group.prepend(svg("line", { x1: left, y1: level, x2: left + right, y2: level + down, stroke: "#aaa" }));
+  });
+}
+
+// Puts a label at the nearest place beside its marker that is inside the frame and covers nothing.
+function placeLabel(label, left, level, taken, frame) {
+  const overlap = (a, b) => a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
+  const inside = (a) => a.x >= frame.x && a.y >= frame.y && a.x + a.width <= frame.x + frame.width && a.y + a.height <= frame.y + frame.height;
+  const offsets = Array.from({ length: 33 }, (_, i) => Math.ceil(i / 2) * (i % 2 ? -8 : 8)).flatMap((down) => [[10, down], [-10, down]]);
+  const move = ([right, down]) => fill(label, { x: left + right, y: level + down + 4, "text-anchor": right > 0 ? "start" : "end" }, []).getBBox();
+  const offset = offsets.map((o) => [o, move(o)]).find(([, box]) => inside(box) && !taken.some((other) => overlap(box, other)))?.[0] ?? offsets[0];
+  taken.push(move(offset));
+  return offset;
 }
 
 function drawLegend(curves) {
-  byId("legend").replaceChildren(...curves.map(({ name }) => {
-    const look = data.looks[name], sample = svg("svg", { width: 36, height: 14 }, line(look, [[0, 7], [36, 7]], 2), marker(look, 18, 7, 3.8));
-    const button = html("button", { "aria-pressed": !hiddenCurves.has(name) }, sample, name);
+  byId("legend").replaceChildren(...curves.map(({ name, title }) => {
+    const look = study.looks[name], sample = svg("svg", { width: 36, height: 14 }, line(look, [[0, 7], [36, 7]], 2), marker(look, 18, 7, 3.8));
+    const button = html("button", { "aria-pressed": !hiddenCurves.has(name) }, sample, title);
     button.onclick = () => {
       if (!hiddenCurves.delete(name)) hiddenCurves.add(name);
       button.setAttribute("aria-pressed", !hiddenCurves.has(name));
@@ -137,13 +153,16 @@ function drawCharts() {
 
 function showMetric() {
   const key = byId("metric").value;
-  for (const group of document.querySelectorAll("[data-metric]")) group.hidden = group.dataset.metric !== key;
+  for (const group of document.querySelectorAll("[data-set]:not([hidden]) [data-metric]")) group.hidden = group.dataset.metric !== key;
   drawLegend(data.metrics[key].curves);
   drawCharts();
 }
 
-if (byId("curves")) {
-  byId("metric").append(...Object.entries(data.metrics).map(([value, { label }]) => html("option", { value }, label)));
+function startCharts() {
+  const before = byId("metric").value;
+  byId("metric").replaceChildren(...data.order.map((value) => html("option", { value }, data.metrics[value].label)));
+  if (data.order.includes(before)) byId("metric").value = before;
+  Object.assign(byId("mismatch"), { textContent: data.warning, hidden: !data.warning });
   byId("metric").onchange = showMetric;
   byId("log-rate").onchange = drawCharts;
   showMetric();

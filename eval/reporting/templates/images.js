@@ -14,8 +14,8 @@ function showImages(column = 0, direction = 1) {
     html("tr", {}, ...[name, ...values.map(shown)].map((text) => html("td", {}, text)))));
 }
 
-if (byId("images")) {
-  byId("image-mode").append(...data.images.modes.map(({ label }, value) => html("option", { value }, label)));
+function startImages() {
+  offer("image-mode", data.images.modes.map(({ label }) => label));
   byId("image-mode").onchange = () => showImages();
   showImages();
 }

@@ -50,15 +50,15 @@ function tileCanvas({ width, height }) {
 }
 
 async function showView() {
-  const index = byId("view").value, view = data.views[index];
+  const view = data.views[byId("view").value];
   const entries = [{ name: "Original", picture: view.original }, ...view.tiles];
   const pictures = await Promise.all(entries.map((entry) => entry.picture && loadPicture(entry.picture)));
-  if (index !== byId("view").value) return; // another was chosen while these loaded
+  if (view !== data.views[byId("view").value]) return; // another was chosen while these loaded
   tiles = [];
-  byId("tiles").replaceChildren(...entries.map(({ name, bpp, psnr, error, unreadable }, i) => {
+  byId("tiles").replaceChildren(...entries.map(({ name, bpp, psnr, error }, i) => {
     const figures = bpp ? `${bpp.toFixed(3)} bpp, ${psnr === null ? "exact" : `${psnr.toFixed(2)} dB`}` : "";
     const missed = Math.abs(bpp / view.bpp - 1) > 0.1 ? " (the nearest rate found)" : "";
-    const figure = html("figure", {}, html("figcaption", {}, html("b", {}, name), error ?? unreadable ?? figures + missed));
+    const figure = html("figure", {}, html("figcaption", {}, html("b", {}, name), error ?? figures + missed));
     if (pictures[i]) {
       tiles.push({ canvas: tileCanvas(pictures[i]), picture: pictures[i], map: i && errorMap(pictures[0], pictures[i]) });
       figure.prepend(tiles.at(-1).canvas);
@@ -68,8 +68,8 @@ async function showView() {
   drawTiles();
 }
 
-if (byId("viewer")) {
-  byId("view").append(...data.views.map((view, value) => html("option", { value }, `${view.image} at ${view.bpp} bpp`)));
+function startViewer() {
+  offer("view", data.views.map((view) => `${view.image} at ${view.bpp} bpp`));
   byId("view").onchange = showView;
   byId("zoom").oninput = byId("error-map").onchange = drawTiles;
   showView();

@@ -1,0 +1,61 @@
+"""`ratelab plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ratelab.cli import common
+
+HELP = common.epilog(
+    "ratelab plot study --out rd.pdf",
+    "ratelab plot study --metric psnr,ms-ssim --curve Ours --curve hevc=H.265 --highlight Ours",
+    "ratelab plot study --against decode-time --out speed.pdf",
+)
+Limits = tuple[float, float] | None
+
+
+def plot(
+    sources: common.Sources,
+    out: Annotated[Path, Option(metavar="FILE", help="A .pdf, .svg or .png file.")] = Path("rd.pdf"),
+    metrics: common.Metrics = None,
+    datasets: common.Datasets = None,
+    curves: common.Curves = None,
+    highlight: Annotated[str | None, Option(metavar="NAME", help="The curve to stand out.")] = None,
+    against: Annotated[
+        str,
+        Option(metavar="AXIS", help="bpp; or decode-time, encode-time, macs or parameters, for BD-rates."),
+    ] = "bpp",
+    anchor: Annotated[
+        str | None, Option(metavar="NAME", help="For BD-rates. By default, the study's.")
+    ] = None,
+    log: Annotated[
+        bool | None, Option("--log/--linear", help="The horizontal axis.", show_default=False)
+    ] = None,
+    xlim: Annotated[Limits, Option(metavar="LOW HIGH", help="The horizontal limits.")] = None,
+    ylim: Annotated[Limits, Option(metavar="LOW HIGH", help="The vertical limits.")] = None,
+    inset: Annotated[str | None, Option(metavar="X0,X1,Y0,Y1", help="A part to magnify.")] = None,
+    width: common.Width = None,
+    height: Annotated[float | None, Option(metavar="INCHES", help="By default, to suit the width.")] = None,
+    math: Annotated[bool, Option("--math", help="Typeset $…$ in names.")] = False,
+) -> None:
+    """Draw a figure for a paper, with a panel for each data set and metric."""
+    from ratelab.eval import load_study
+
+    load_study(*sources).plot(
+        common.split_lists(metrics) or "psnr-rgb",
+        datasets=datasets,
+        curves=curves,
+        highlight=highlight,
+        against=against,
+        anchor=anchor,
+        log=log,
+        xlim=xlim,
+        ylim=ylim,
+        inset=common.numbers("--inset", inset, float),
+        width=width,
+        height=height,
+        math=math,
+        out=out,
+    )
+    print(out)

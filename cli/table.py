@@ -1,0 +1,56 @@
+"""`ratelab table`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ratelab.cli import common
+
+HELP = common.epilog(
+    "ratelab table study --out bd.tex",
+    "ratelab table study --anchor VTM --columns parameters,macs,times --intervals",
+)
+
+
+def table(
+    sources: common.Sources,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="A .tex, .md or .csv file. By default, print it.")
+    ] = None,
+    format: Annotated[
+        str | None, Option(metavar="NAME", help="latex, markdown, csv or text. By default, that of FILE.")
+    ] = None,
+    metrics: common.Metrics = None,
+    datasets: common.Datasets = None,
+    curves: common.Curves = None,
+    anchor: Annotated[
+        str | None, Option(metavar="NAME", help="By default, the study's, or the first curve.")
+    ] = None,
+    bounds: Annotated[
+        tuple[float, float] | None, Option("--range", metavar="LOW HIGH", help="The PSNRs to compare over.")
+    ] = None,
+    columns: Annotated[list[str] | None, Option(metavar="LIST", help="Any of parameters,macs,times.")] = None,
+    intervals: Annotated[bool, Option("--intervals", help="Add 95% intervals.")] = False,
+    per_image: Annotated[bool, Option("--per-image", help="The mean of the images' own BD-rates.")] = False,
+    caption: Annotated[str | None, Option(metavar="TEXT", help="In place of ours.")] = None,
+    label: Annotated[str, Option(metavar="TEXT", help="For LaTeX's \\ref.")] = "tab:bd-rate",
+) -> None:
+    """Write a table of BD-rates for a paper: codecs down, data sets and metrics across."""
+    from ratelab.eval import load_study
+
+    text = load_study(*sources).table(
+        common.split_lists(metrics),
+        datasets=datasets,
+        curves=curves,
+        anchor=anchor,
+        range=bounds,
+        columns=common.split_lists(columns),
+        intervals=intervals,
+        per_image=per_image,
+        caption=caption,
+        label=label,
+        format=format or (None if out else "text"),
+        out=out,
+    )
+    print(out or text.rstrip())

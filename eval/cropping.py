@@ -1,0 +1,191 @@
+"""The pictures and figures behind `crops`. It is the only view of a study that may have to code an image."""
+
+import contextlib
+import io
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from ratelab.errors import RatelabError, warn
+from ratelab.eval.quality.metric import Metric
+from ratelab.eval.quality.names import METRICS
+from ratelab.eval.quality.perceptual import PERCEPTUAL
+from ratelab.eval.quality.reported import choose_metrics, measure
+from ratelab.eval.reporting.crops import Sheet, Tile
+from ratelab.eval.reporting.selection import Selection
+from ratelab.eval.running.cache import ResultCache, cache_home
+from ratelab.eval.running.entrants import Entrant, find_entrants
+from ratelab.eval.running.harness import Harness
+from ratelab.eval.running.session import choose_devices, started
+from ratelab.eval.running.sources import Source
+from ratelab.eval.running.sweeps import Setting
+from ratelab.eval.running.views import Box, busiest_box, nearest_setting, pictures_near, shared_rate
+from ratelab.eval.study import SetResults, Study
+from ratelab.family import own_quality
+from ratelab.pixels import as_image, to_pillow
+
+_SIDE = 128
+_POSITION = 0.15  # a low rate, where codecs differ visibly
+
+
+def find_image(study: Study, name: str | None, dataset: str | None) -> tuple[SetResults, int]:
+    every = [
+        (s, i, image.name)
+        for s in study.chosen_sets(dataset)
+        for i, image in enumerate(s.sources)
+        if image.shape
+    ]
+    if not every:
+        raise RatelabError("crops needs a study that compare saved, as curve files hold no pictures")
+    for spelling in (
+        str,
+        lambda path: PurePosixPath(path).with_suffix("").as_posix(),
+        lambda path: PurePosixPath(path).stem,
+    ):
+        found = [entry for entry in every if spelling(entry[2]) == name] if name is not None else every[:1]
+        if len(found) == 1:
+            return found[0][:2]
+        if found:
+            places = ", ".join("/".join(filter(None, [results.name, path])) for results, _, path in found)
+            raise RatelabError(f"{name} may be any of {places}; give its whole name, or its --dataset")
+    shown = ", ".join(path for *_, path in every[:5]) + ", …" * (len(every) > 5)
+    raise RatelabError(f"the study has no image {name!r}; it has {shown}")
+
+
+def gather(
+    study: Study,
+    selection: Selection,
+    image: int,
+    bpp: float | None,
+    box: Sequence[int] | None,
+    *,
+    bits: bool,
+    device: str | None,
+    _entrants: Sequence[Entrant] | None = None,
+    _metrics: Mapping[str, Metric | None] | None = None,
+    _cache: ResultCache | None = None,
+) -> Sheet:
+    (results,), record = selection.sets, selection.sets[0].sources[image]
+    if bpp is not None and not 0 < bpp < math.inf:
+        raise RatelabError(f"bpp must be a positive number, not {bpp}")
+    assert record.shape is not None
+    chosen = None if box is None else _checked_box(box, record.shape)
+    names = [name for name in selection.names if results.record(name)]
+    # The study's specs name their files from where it ran.
+    elsewhere = _entrants is None and os.path.isdir(study.directory)
+    with contextlib.chdir(study.directory) if elsewhere else contextlib.nullcontext():
+        entrants = _rebuilt(results, names, study) if _entrants is None else _entrants
+        entrants = [e.for_set(results.name, alone=len(study.sets) == 1) for e in entrants if e.name in names]
+        measured = {e.name: seen for e in entrants if (seen := _measured(results, e, image))}
+        measured = {name: measured[name] for name in names if name in measured}
+        if not measured:
+            raise RatelabError(f"no codec of the study can be shown on {record.name}")
+        bpp = bpp or shared_rate(measured, _POSITION)
+        devices, metrics = (
+            choose_devices(device, remote=False)[:1],
+            _functions(study, selection.metrics, _metrics),
+        )
+        codecs = list(dict.fromkeys(codec for entrant in entrants for codec in entrant.codecs()))
+        cache, deep = _cache or ResultCache(cache_home() / "results"), bool(study.config.get("deep"))
+        with started(codecs, {}, cache, devices=devices, deep=deep) as session:
+            harness = Harness([Source(record.name, Path(record.path), record.digest)], entrants, session)
+            x, tiles = harness.original(0).image(), []
+            for name, outcome in pictures_near(harness, 0, bpp, measured).items():
+                if "file" not in outcome:
+                    warn(f"{name} is left out: {outcome.get('error') or outcome.get('unreadable')}")
+                    continue
+                picture, entrant = (
+                    Image.open(io.BytesIO(outcome["file"])),
+                    next(e for e in entrants if e.name == name),
+                )
+                values = measure(
+                    x, as_image(picture), metrics=metrics, device=devices[0] if devices else "cpu"
+                )
+                values |= (
+                    {"psnr-rgb": outcome["psnr"]} if "psnr-rgb" in values else {}
+                )  # at the image's depth
+                spent = _bit_map(entrant, x, outcome["bpp"], measured[name]) if bits else None
+                tiles.append(
+                    Tile(
+                        selection.names[name],
+                        results.curves[name].remark,
+                        picture,
+                        outcome["bpp"],
+                        values,
+                        spent,
+                    )
+                )
+    if not tiles:
+        raise RatelabError(f"every codec failed on {record.name}")
+    if bits and all(tile.bits is None for tile in tiles):
+        warn("none of these codecs can tell where its bits go")
+    original = to_pillow(x)
+    chosen = chosen or busiest_box(original, [tile.picture for tile in tiles], (_SIDE, _SIDE))
+    return Sheet(PurePosixPath(record.name).stem, original, chosen, tiles)
+
+
+def _checked_box(box: Sequence[int], shape: tuple[int, int, int]) -> Box:
+    if len(box) == 4 and all(isinstance(value, int | np.integer) for value in box):
+        left, top, width, height = box
+        if min(left, top) >= 0 and 0 < width <= shape[2] - left and 0 < height <= shape[1] - top:
+            return left, top, width, height
+    raise RatelabError(
+        f"the box {','.join(map(str, box))} is not LEFT,TOP,WIDTH,HEIGHT within {shape[2]}×{shape[1]}"
+    )
+
+
+def _rebuilt(results: SetResults, names: list[str], study: Study) -> list[Entrant]:
+    specs = {r.name: list(r.specs) for r in results.records if r.name in names and r.specs}
+    for name in (name for name in names if name not in specs):
+        warn(f"{name} was given as a Python object, so it is left out; call crops on compare's own result")
+    sweeps = study.config.get("sweeps", {})
+    sweeps = (
+        {name: text for name, text in sweeps.items() if name in specs} if isinstance(sweeps, dict) else {}
+    )
+    return find_entrants(specs, sweeps) if specs else []
+
+
+def _measured(results: SetResults, entrant: Entrant, image: int) -> list[tuple[Setting, float]]:
+    """Models and folders are found by their labels, since some may have been added or removed."""
+    seen = []
+    for point in (point for point in results.points if point.codec == entrant.name):
+        setting, rate = Setting(*point.setting), float(point.values["bpp"][image])  # type: ignore[arg-type]
+        if math.isfinite(rate) and (not setting.label or setting.label in entrant.sweep.labels):
+            seen.append(
+                (
+                    entrant.sweep.setting(entrant.sweep.labels.index(setting.label))
+                    if setting.label
+                    else setting,
+                    rate,
+                )
+            )
+    return seen
+
+
+def _functions(study: Study, keys: Sequence[str], live: Mapping[str, Metric | None] | None) -> list[Any]:
+    if live is None:
+        named = [text for text in study.config.get("metrics", ()) if ".py:" in text]
+        live = choose_metrics(named, torch.device("cpu")) if set(keys) - {*METRICS, *PERCEPTUAL} else {}
+    known = [key for key in keys if key in METRICS or key in PERCEPTUAL or key in live]
+    for key in (key for key in keys if key not in known):
+        warn(f"the metric {key} was given as a Python object, so it is left out")
+    return [live.get(key) or key for key in known]
+
+
+def _bit_map(
+    entrant: Entrant, x: torch.Tensor, bpp: float, seen: Sequence[tuple[Setting, float]]
+) -> np.ndarray | None:
+    setting = nearest_setting(seen, bpp)
+    codec = entrant.codec_at(setting)
+    quality = own_quality(codec)
+    if setting.kind == "quality":
+        rates, qualities = zip(*sorted((math.log(rate), one.value) for one, rate in seen), strict=True)
+        quality = float(np.interp(math.log(bpp), rates, qualities))
+    spent = codec.bit_map(x, quality)
+    return None if spent is None else spent.numpy()

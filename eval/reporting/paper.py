@@ -1,0 +1,59 @@
+"""Figures at their final size in a paper: their widths, their type, and their files."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ratelab.errors import RatelabError, check_choice
+from ratelab.plot_style import figure_bytes, plot_style
+
+WIDTHS = {"column": 3.3, "page": 6.9}  # inches, in a two-column paper
+_PRINT = {
+    "font.size": 8,
+    "font.family": ["STIXGeneral", "DejaVu Sans"],  # the first is like Times; matplotlib ships both
+    "mathtext.fontset": "stix",
+    "axes.titlesize": 8,
+    "axes.titlepad": 3,
+    "axes.labelpad": 2,
+    "axes.linewidth": 0.5,
+    "grid.linewidth": 0.4,
+    "xtick.major.width": 0.5,
+    "ytick.major.width": 0.5,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "xtick.major.pad": 2,
+    "ytick.major.pad": 2,
+    "figure.constrained_layout.h_pad": 0.02,
+    "figure.constrained_layout.w_pad": 0.02,
+}
+
+
+def print_style() -> AbstractContextManager[None]:
+    return plot_style(_PRINT)
+
+
+class PaperFigure(Figure):
+    """Keeps its fonts and embeds them as TrueType, whenever and by whomever it is saved."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with print_style():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        return figure_bytes(self, dpi=170)
+
+
+def inches(width: str | float | None, usual: str) -> float:
+    try:
+        value = WIDTHS[str(width or usual)] if str(width or usual) in WIDTHS else float(width or 0)
+    except ValueError:
+        value = 0
+    if not 1.5 <= value <= 40:
+        raise RatelabError(f"a width is column, page, or from 1.5 to 40 inches, not {width!r}")
+    return value
+
+
+def file_of(figure: Figure, suffix: str, dpi: float = 400) -> bytes:
+    check_choice("kind of figure", suffix.lower(), (".pdf", ".svg", ".png"))
+    return figure_bytes(figure, suffix.lower()[1:], dpi)

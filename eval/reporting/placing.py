@@ -1,0 +1,109 @@
+"""Finding room for legends, insets and labels, where they cover nothing."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.transforms import Bbox
+
+_CORNERS = ("lower right", "upper right", "upper left", "lower left")
+_CLEARANCE = 3  # points
+_LEGEND: dict[str, Any] = {
+    "frameon": False,
+    "handlelength": 2.4,
+    "handletextpad": 0.4,
+    "columnspacing": 1.0,
+    "labelspacing": 0.25,
+    "borderpad": 0.1,
+}
+# Where a label may stand from its marker, in points, with how it is aligned.
+_SPOTS = [
+    (x * reach, y * reach, {1: "left", 0: "center", -1: "right"}[x], {1: "bottom", 0: "center", -1: "top"}[y])
+    for reach in (4, 11, 20, 30)
+    for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1))
+]
+
+
+def is_free(axes: Axes, box: Bbox, others: Sequence[Bbox] = ()) -> bool:
+    """Whether a box, in display units, lies inside the axes and clear of their lines, insets and texts."""
+    padded = box.padded(_CLEARANCE * axes.figure.dpi / 72)
+    taken = [*others, *(inset.get_tightbbox() for inset in axes.child_axes)]
+    inside = axes.bbox.padded(1).contains(*box.min) and axes.bbox.padded(1).contains(*box.max)
+    paths = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
+    return (
+        inside
+        and not any(other is not None and box.overlaps(other) for other in taken)
+        and not any(
+            padded.count_contains(path.vertices)
+            or (len(path) > 1 and path.intersects_bbox(padded, filled=False))
+            for path in paths
+        )
+    )
+
+
+def add_legend(
+    panels: Sequence[Axes], entries: Sequence[tuple[Line2D, str]], *, math: bool, own_figure: bool
+) -> None:
+    """Inside a panel if there is room. Else below all the panels, or beside the user's last."""
+    figure: Any = panels[0].figure
+
+    def legend(owner: Any, **options: Any) -> Legend:
+        made = owner.legend([line for line, _ in entries], [""] * len(entries), **_LEGEND | options)
+        for text, (_, label) in zip(made.get_texts(), entries, strict=True):
+            text.set(
+                text=label, parse_math=math
+            )  # set afterwards, as a legend hides labels that start with "_"
+        return made
+
+    for columns, axes, corner in itertools.product((1, 2), panels, _CORNERS):
+        made = legend(axes, loc=corner, ncols=columns, frameon=True, edgecolor="none", framealpha=0.9)
+        if is_free(axes, made.get_window_extent()):
+            made.set_in_layout(False)
+            return
+        made.remove()
+    if not own_figure:
+        legend(panels[-1], loc="center left", bbox_to_anchor=(1.02, 0.5))
+        return
+    for columns in range(min(len(entries), 8), 0, -1):
+        made = legend(figure, loc="outside lower center", ncols=columns)
+        if (box := made.get_window_extent()).width <= 0.98 * figure.bbox.width or columns == 1:
+            figure.set_figheight(
+                figure.get_figheight() + box.height / figure.dpi + 0.05
+            )  # the panels keep theirs
+            return
+        made.remove()
+
+
+def inset_place(axes: Axes) -> tuple[float, float, float, float]:
+    """The largest free corner, in the axes' own fractions, with room for the inset's numbers."""
+    places = [
+        (left, bottom, size, size)
+        for size in (0.44, 0.38, 0.32, 0.26)
+        for left, bottom in ((0.98 - size, 0.1), (0.98 - size, 0.98 - size), (0.11, 0.98 - size), (0.11, 0.1))
+    ]
+    boxes = (
+        Bbox.from_bounds(x - 0.08, y - 0.07, w + 0.08, h + 0.07).transformed(axes.transAxes)
+        for x, y, w, h in places
+    )
+    return next((place for place, box in zip(places, boxes, strict=True) if is_free(axes, box)), places[-4])
+
+
+def add_labels(axes: Axes, points: Sequence[tuple[str, float, float]], *, math: bool) -> None:
+    taken: list[Bbox] = []
+    for name, x, y in points:
+        for index, (right, up, across, level) in enumerate([*_SPOTS, _SPOTS[0]]):
+            leader = {"arrowstyle": "-", "linewidth": 0.4, "color": "0.5", "shrinkA": 0, "shrinkB": 3}
+            label = axes.annotate(
+                name, (x, y), (right, up), textcoords="offset points", ha=across, va=level, parse_math=math
+            )
+            label.set_in_layout(False)
+            box = label.get_window_extent()
+            if is_free(axes, box, taken) or index == len(_SPOTS):
+                if max(abs(right), abs(up)) > 4:
+                    axes.annotate("", (x, y), (right, up), textcoords="offset points", arrowprops=leader)
+                taken.append(box.padded(1))
+                break
+            label.remove()

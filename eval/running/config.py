@@ -1,0 +1,129 @@
+"""A whole comparison's arguments: from a TOML file, back into one, and as a command line."""
+
+import os
+import shlex
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from ratelab.errors import RatelabError, check_choice, first_line
+from ratelab.eval.quality.lookup import name_of
+from ratelab.eval.rd.curves import Curve
+from ratelab.eval.running.entrants import labelled
+from ratelab.files import PathLike, read_text
+from ratelab.names import printable
+
+_TEXTS = str, list
+_TYPES: dict[str, tuple[type, ...]] = {
+    "images": _TEXTS,
+    "datasets": (dict,),
+    "codecs": (*_TEXTS, dict),
+    "published": _TEXTS,
+    "anchor": (str,),
+    "sweeps": (str, dict),
+    "metrics": _TEXTS,
+    "range": (list,),
+    "method": (str,),
+    "average": (str,),
+    "views": (int,),
+    "deep": (bool,),
+    "device": (str,),
+    "jobs": (int,),
+    "scheduler": (str,),
+    "cache": (str, bool),
+    "cache_mb": (int, float),
+    "out": (str,),
+}
+_REPEATED = {"published": "--published", "codecs": "--codec"}
+
+
+def read_config(path: PathLike) -> dict[str, Any]:
+    """As keywords of `compare`."""
+    try:
+        table = {key.replace("-", "_"): value for key, value in tomllib.loads(read_text(path)).items()}
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise RatelabError(f"{path} is not TOML: {first_line(error)}") from None
+    for key, value in table.items():
+        check_choice(f"key in {path}", key, _TYPES)
+        if type(value) not in _TYPES[key] or (
+            key != "range" and isinstance(value, list | dict) and not _is_all_text(value)
+        ):
+            raise RatelabError(f"{path}: {key} cannot be {value!r}; docs/comparing.md has an example")
+        if blank := next(
+            (text for text in _texts(value) if text.endswith(">") and "<from Python" in text), None
+        ):
+            raise RatelabError(
+                f"{path}: replace {blank} in {key} by a spec or a file, as no file holds an object"
+            )
+    if "datasets" in table:
+        if "images" in table:
+            raise RatelabError(f"{path}: give images or datasets, not both")
+        table["images"] = table.pop("datasets")
+    return table
+
+
+def plain_config(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords of `compare` as text, numbers and lists. An object leaves a blank to fill."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, str | os.PathLike):
+            return printable(os.fspath(value))
+        if isinstance(value, Mapping):
+            return {printable(str(key)): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
+        if isinstance(value, int | float):
+            return value
+        named = isinstance(value, Curve | nn.Module) or hasattr(value, "higher_is_better")
+        return printable(
+            f"<from Python: {getattr(value, 'name', name_of(value)) if named else name_of(value)}>"
+        )
+
+    config = {key: plain(value) for key, value in given.items() if key != "codecs"}
+    if "codecs" in given:
+        pairs = labelled(given["codecs"])
+        config["codecs"] = [
+            printable(label + "=" * bool(label)) + plain(part) for label, parts in pairs for part in parts
+        ]
+    return {
+        "datasets" if key == "images" and isinstance(value, dict) else key: value
+        for key, value in config.items()
+    }
+
+
+def command_line(config: Mapping[str, Any]) -> str:
+    words = ["ratelab", "compare", *_texts(config.get("images", []))]
+    for key, value in config.items():
+        if key == "datasets":
+            words += [
+                word
+                for name in value
+                for path in _texts(value[name])
+                for word in ("--dataset", f"{name}={path}")
+            ]
+        elif key == "sweeps":
+            for name, sweep in ({"*": value} if isinstance(value, str) else value).items():
+                words += ["--sweep", sweep if name == "*" else f"{name}={sweep}"]
+        elif key in _REPEATED:
+            words += [word for text in _texts(value) for word in (_REPEATED[key], text)]
+        elif key == "range":
+            words += ["--range", *(f"{bound:g}" for bound in value)]
+        elif key != "images":
+            words += [f"--{key}"] + ([] if value is True else [",".join(_texts(value)) or str(value)])
+    return printable(shlex.join(words))
+
+
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, dict | list):
+        return [
+            text for item in (value.values() if isinstance(value, dict) else value) for text in _texts(item)
+        ]
+    return [value] if isinstance(value, str) else []
+
+
+def _is_all_text(value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return all(map(_is_all_text, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str)

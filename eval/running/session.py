@@ -1,0 +1,88 @@
+"""What all the image sets of one comparison share: the workers, the cache and the progress."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+
+import torch
+
+from ratelab.codec import Codec
+from ratelab.devices import choose_device, device_of
+from ratelab.errors import RatelabError
+from ratelab.eval.quality.metric import Metric
+from ratelab.eval.running.cache import ResultCache
+from ratelab.eval.running.fingerprint import fingerprint, metric_fingerprint
+from ratelab.eval.running.tasks import Bench, Cost, Material
+from ratelab.eval.running.workers import Job, Workers, start_workers
+from ratelab.progress import Advance, showing_progress
+
+
+class Session:
+    def __init__(
+        self, codecs: Sequence[Codec], bench: Bench, workers: Workers, cache: ResultCache, progress: Advance
+    ):
+        self.bench, self.workers, self.cache, self._progress = bench, workers, cache, progress
+        self.computed = self.cached = self._done = self._planned = 0
+        self._indices = {id(codec): index for index, codec in enumerate(codecs)}
+        kind = bench.device and bench.device.partition(":")[0]
+        # A codec without weights computes where it always does.
+        places = [kind or device_of(c).type if any(True for _ in c.parameters()) else "cpu" for c in codecs]
+        self._fingerprints = [
+            fingerprint(c, place, bench.deep) for c, place in zip(codecs, places, strict=True)
+        ]
+
+    def index_of(self, codec: Codec) -> int:
+        return self._indices[id(codec)]
+
+    def fingerprint(self, codec: Codec) -> str:
+        return self._fingerprints[self.index_of(codec)]
+
+    def plan(self, count: int) -> None:
+        self._planned += count
+
+    def advance(self) -> None:
+        self._done += 1
+        self._progress(self._done, self._planned)
+
+    def kmacs(self, codec: Codec) -> list[float] | None:
+        """Of the encoder and the decoder, or None if they cannot be counted."""
+        key = f"{self.fingerprint(codec)} {Cost.key}"
+        if (outcome := self.cache.get(key)) is None:
+            ((_, outcome),) = self.workers.run([Job(self.index_of(codec), Cost(), Material(b""), None)])
+            if "kmacs" in outcome:
+                self.cache.put(key, outcome)
+        return outcome.get("kmacs")
+
+
+def choose_devices(names: str | None, *, remote: bool) -> list[str]:
+    """From `cuda`, or `cuda:0,cuda:1`. A cluster's devices are checked by its workers."""
+    listed = [] if names is None else [name.strip() for name in str(names).split(",")]
+    if remote and len(listed) > 1:
+        raise RatelabError("with a scheduler, name one device, and start one worker for each that there is")
+    return listed if remote else list(dict.fromkeys(str(choose_device(name)) for name in listed))
+
+
+@contextmanager
+def started(
+    codecs: Sequence[Codec],
+    metrics: Mapping[str, Metric | None],
+    cache: ResultCache,
+    *,
+    devices: Sequence[str] = (),
+    jobs: int = 1,
+    scheduler: str | None = None,
+    deep: bool = False,
+    progress: bool = False,
+) -> Iterator[Session]:
+    extra = {
+        f"metric {metric_fingerprint(metric)}": metric for metric in metrics.values() if metric is not None
+    }
+    bench = Bench(extra, devices[0] if devices else None, deep)
+    with ExitStack() as stack:
+        modules = [*codecs, *(m.function for m in extra.values() if isinstance(m.function, torch.nn.Module))]
+        for module in modules if devices else ():  # the user's own objects go back to where they were
+            stack.callback(module.to, device_of(module))
+        stack.enter_context(closing(cache))
+        workers = stack.enter_context(closing(start_workers(codecs, bench, jobs, devices, scheduler)))
+        yield Session(
+            codecs, bench, workers, cache, stack.enter_context(showing_progress("Measuring", progress))
+        )

@@ -1,0 +1,61 @@
+"""The images of a comparison."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+from ratelab.errors import RatelabError
+from ratelab.eval.rd.image_sets import KODAK, KODAK_COUNT, OTHER, is_kodak
+from ratelab.files import PathLike, find_images, read_bytes
+from ratelab.imaging.images import read_picture
+from ratelab.names import below_shared_folder, printable
+from ratelab.pixels import to_pillow
+
+_SAMPLE_PHOTOGRAPHS = ("astronaut.png", "chelsea.png", "coffee.png")
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    path: Path
+    digest: str
+    """Of the file's bytes. Empty if they cannot be read."""
+
+
+def find_sources(paths: Sequence[PathLike], skip: Iterable[PathLike]) -> list[Source]:
+    """The images, named by their paths below the folder that they share."""
+    samples = Path(str(resources.files("skimage")), "data") if not paths else Path()
+    found = find_images(paths or [samples / name for name in _SAMPLE_PHOTOGRAPHS], skip)
+    files = [Path(os.path.abspath(path)) for path in found]
+    return [
+        Source(printable(name), file, _digest(file))
+        for name, file in zip(below_shared_folder(files), files, strict=True)
+    ]
+
+
+def image_set(sources: Sequence[Source]) -> str:
+    """Whether these are the Kodak images, which most published curves are for."""
+    if len(sources) != KODAK_COUNT:
+        return OTHER
+    try:
+        first = read_picture(read_bytes(sources[0].path)).samples
+        if sorted(first.shape) != [3, 512, 768]:
+            return OTHER
+        pictures = (read_picture(read_bytes(source.path)).samples for source in sources)
+        return KODAK if is_kodak(to_pillow(x).tobytes() for x in pictures) else OTHER
+    except RatelabError:
+        return OTHER
+
+
+def _digest(path: Path) -> str:
+    try:
+        return content_digest(path.read_bytes())
+    except OSError:
+        return ""
+
+
+def content_digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]

@@ -1,0 +1,165 @@
+"""A study on disk, as `study.json`, and one made up from curve files."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ratelab.errors import RatelabError, first_line
+from ratelab.eval.rd.curve_files import curve_from, curves_in
+from ratelab.eval.rd.curves import PUBLISHED, Curve, json_numbers
+from ratelab.eval.study import (
+    CodecRecord,
+    Failure,
+    ImageRecord,
+    LosslessResult,
+    SetResults,
+    SettingRecord,
+    Study,
+)
+from ratelab.files import PathLike, read_text
+from ratelab.names import printable, unused_name
+
+FORMAT_VERSION = 1
+STUDY_NAME = "study.json"
+CONFIG_NAME = "study.toml"
+CONFIG_MARK = "# Written by ratelab compare, and replaced by its next run here. --config repeats the run."
+_KEY = "ratelab-study"
+
+
+def study_bytes(study: Study) -> bytes:
+    document = {_KEY: FORMAT_VERSION, **_public(study), "sets": list(map(_set_document, study.sets))}
+    return json.dumps(document, allow_nan=False, separators=(",", ":")).encode()
+
+
+def config_text(config: Mapping[str, Any]) -> str:
+    def toml(value: Any) -> str:  # JSON's strings, numbers, booleans and lists are TOML's too
+        return json.dumps(value, ensure_ascii=False)
+
+    lines = [f"{key} = {toml(value)}" for key, value in config.items() if not isinstance(value, dict)]
+    for key, table in config.items():
+        if isinstance(table, dict):
+            lines += ["", f"[{key}]", *(f"{toml(name)} = {toml(value)}" for name, value in table.items())]
+    return "\n".join([CONFIG_MARK, *lines]) + "\n"
+
+
+def read_study(paths: Iterable[PathLike | Curve]) -> Study:
+    """A saved study, curve files, or both. Curves from files join each set that they do not disown."""
+    study, extra, inputs = None, list[Curve](), []
+    for item in paths:
+        if isinstance(item, Curve):
+            extra.append(item)
+            continue
+        file = Path(item, STUDY_NAME) if os.path.isdir(item) else Path(item)
+        if file.is_file() and is_study(file):
+            if study is not None:
+                raise RatelabError(f"{item} is a second study; name one, and the other's curves/ folder")
+            study = _study_in(file)
+        else:  # a report from before there were studies has its curves alone
+            extra += [
+                curve
+                for curve, _ in curves_in(Path(item, "curves") if Path(item, "curves").is_dir() else item)
+            ]
+        inputs.append(str(file))
+    if study is None:
+        names = list(dict.fromkeys(curve.dataset for curve in extra if curve.dataset and not curve.images))
+        study = Study(sets=[SetResults(name=name, curves={}) for name in (names if len(names) > 1 else [""])])
+    study.inputs += inputs
+    for curve in extra:
+        meant = [
+            results
+            for results in study.sets
+            if results.name and results.name.lower() == curve.dataset.lower()
+        ]
+        fitting = [
+            r
+            for r in study.sets
+            if not any(curve.mismatch(own) for own in r.curves.values() if not own.published)
+        ]
+        for results in meant or fitting or study.sets:
+            published = curve.published or not curve.images
+            name = unused_name(
+                printable(curve.name.removesuffix(PUBLISHED)) + PUBLISHED * published, results.curves
+            )
+            results.curves[name] = replace(curve, name=name, published=published)
+            if results.range_is_given or results.ranges:
+                results.ranges[name] = results.ranges.get(
+                    results.anchor or "", next(iter(results.ranges.values()))
+                )
+    return study
+
+
+def is_study(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return _KEY.encode() in file.read(64)
+    except OSError:
+        return False
+
+
+def _public(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record) if field.name[0] != "_"}
+
+
+def _set_document(results: SetResults) -> dict[str, Any]:
+    def numbers(values: np.ndarray) -> list[Any]:
+        return (
+            np.where(np.isposinf(values), "inf", np.array(json_numbers(values), object)).tolist()
+            if np.isposinf(values).any()
+            else json_numbers(values)
+        )
+
+    return _public(results) | {
+        "curves": [curve.document() | {"published": curve.published} for curve in results.curves.values()],
+        "points": [
+            point._asdict() | {"values": {k: numbers(v) for k, v in point.values.items()}}
+            for point in results.points
+        ],
+        **{
+            key: [row._asdict() for row in getattr(results, key)]
+            for key in ("lossless", "failures", "records", "sources")
+        },
+    }
+
+
+def _study_in(file: Path) -> Study:
+    try:
+        document = json.loads(read_text(file))
+        if (version := document.pop(_KEY)) > FORMAT_VERSION:
+            raise RatelabError(f"{file} has study format {version}, which needs a newer ratelab")
+        if not document["sets"]:
+            raise ValueError("it has no images")
+        return Study(**document | {"sets": [_set_from(results, file) for results in document["sets"]]})
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
+        raise RatelabError(f"the study {file} is damaged ({first_line(error)})") from None
+
+
+def _set_from(document: dict[str, Any], file: Path) -> SetResults:
+    def tuples(row: dict[str, Any]) -> dict[str, Any]:
+        return {key: tuple(value) if isinstance(value, list) else value for key, value in row.items()}
+
+    curves = [replace(curve_from(curve, file), published=curve["published"]) for curve in document["curves"]]
+    kinds: dict[str, Any] = {
+        "lossless": LosslessResult,
+        "failures": Failure,
+        "records": CodecRecord,
+        "sources": ImageRecord,
+    }
+    return SetResults(
+        **document
+        | {key: [kind(**tuples(row)) for row in document[key]] for key, kind in kinds.items()}
+        | {
+            "curves": {curve.name: curve for curve in curves},
+            "ranges": tuples(document["ranges"]),
+            "points": [
+                SettingRecord(
+                    **tuples(p) | {"values": {k: np.array(v, float) for k, v in p["values"].items()}}
+                )
+                for p in document["points"]
+            ],
+        }
+    )
