@@ -1,22 +1,23 @@
 """The context model: one network for all levels, which predicts each pass from those before it."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.learned.cnn import stacks
-from ratelab.learned.cnn.design import Design
 from ratelab.learned.cnn.feedback import Feedback
-from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES, coding_order
+from ratelab.learned.cnn.kernels.integer_passes import LARGEST_BLEND
+from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES, STAGGERED_ORDER
+from ratelab.learned.cnn.setting import SETTING_CHANNELS, Setting
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.trellis_model import Codebook, TrellisModel
 from ratelab.learned.exact.fixed_point import log_magnitude, signed_log, snap
 from ratelab.learned.layers import Conv, channels_last, high_pass, pad_to_multiple
 
 LOW_DETAIL_CHANNELS = 12
-SETTING_CHANNELS = 4
+LARGEST_INHERITANCE = 4  # so that images with more levels than the training crops do not inflate the state
 
 
 def low_detail(low: Tensor) -> Tensor:
@@ -25,119 +26,136 @@ def low_detail(low: Tensor) -> Tensor:
     return folded.contiguous(memory_format=torch.channels_last)
 
 
-def settings(level: int, quality: Tensor, like: Tensor) -> Tensor:
-    """Constant planes that tell a shared network the level and the quality."""
-    flags = [torch.full_like(quality, flag) for flag in (level == 1, level == 2, level > 2)]
-    planes = snap(torch.stack([*flags, (quality - 50) * 2.0**-5], dim=1))
-    return planes[:, :, None, None].expand(-1, -1, *like.shape[2:])
+class Level(NamedTuple):
+    """What the context is given for one level."""
+
+    number: int  # 1 is the finest
+    setting: Setting
+    low: Tensor  # the decoded low band
+    coarser: Tensor | None  # the final state of the level before
+    present: Tensor | None  # which coefficients exist, unless all do
+    details: Tensor | None  # the coefficients to send, which the decoder lacks
+    feedback: Feedback | None
+
+    def from_low(self) -> tuple[Tensor, Tensor]:
+        """The low band's detail, and the features that start the state."""
+        detail = low_detail(self.low)
+        compressed = signed_log(detail)
+        total = (
+            functional.pixel_unshuffle(pad_to_multiple(self.low.detach(), 2), 2).unflatten(1, (3, 4)).sum(2)
+        )
+        colour = snap(total * self.colour_gain().view(-1, 1, 1, 1))
+        planes = self.setting.planes(self.number, colour)
+        return detail, channels_last(compressed, compressed.abs(), colour, planes)
+
+    def colour_gain(self) -> Tensor:
+        """Brings the picture's colour to order 1. It is a feature, as shading moves chroma in proportion."""
+        return self.setting.step * 2.0 ** (-9 - self.number)
 
 
-class _Pass(nn.Module):
+class Pass(nn.Module):
     """Predicts the mean, scale and tail of one pass's coefficients.
 
     The mean is a blend of linear filters over the decoded coefficients, with weights from the state. It
     therefore scales with the picture's contrast, however far that lies outside the training set's.
     """
 
-    def __init__(self, design: Design, width: int, index: int):
+    luma_filters, chroma_filters = 10, 4
+
+    def __init__(self, width: int, index: int):
         super().__init__()
         size, done = PASS_SIZES[index], sum(PASS_SIZES[:index])
-        luma = done < LUMA_CHANNELS
-        self.low_channels = LOW_DETAIL_CHANNELS // 3 if luma else LOW_DETAIL_CHANNELS
-        filters = design.filters[0 if luma else 1]
-        self.size, self.filter_count = size, filters
-        hidden = int(design.hidden[0 if luma else 1] * width)
-        blocks = design.blocks(
-            width, hidden, shared=design.pass_blocks[index], coarse=design.coarse_blocks[1]
-        )
-        self.block = nn.Sequential(*blocks) if len(blocks) > 1 else blocks[0]
-        self.head = Conv(width, size * (2 + filters), 1)
-        self.filters = Conv(self.low_channels + done, size * filters, zero=True)
-        self.spread = Conv(size, size, 1, zero=True) if design.scale_sees_mean else None
+        self.size, self.luma = size, done < LUMA_CHANNELS
+        self.low_channels = LOW_DETAIL_CHANNELS // 3 if self.luma else LOW_DETAIL_CHANNELS
+        self.filter_count = self.luma_filters if self.luma else self.chroma_filters
+        self.block = self._blocks(width, index)
+        self.head = Conv(width, size * (2 + self.filter_count), 1)
+        self.filters = Conv(self.low_channels + done, size * self.filter_count, zero=True)
+        self.spread = self._spread()
         assert self.head.bias is not None
         with torch.no_grad():
             self.head.weight[: 2 * size] = 0
             self.head.bias[2 * size : 3 * size] = 1
+
+    def _blocks(self, width: int, index: int) -> nn.Module:
+        hidden = 3 * width // 4 if self.luma else width // 2
+        return nn.Sequential(*stacks.level_blocks(width, hidden, shared=1 if index else 2, coarse=1))
+
+    def _spread(self) -> nn.Module:
+        """Widens the scale by the size of the mean: the larger a prediction, the larger its error."""
+        return Conv(self.size, self.size, 1, zero=True)
 
     def forward(self, state: Tensor, known: Tensor, level: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         state = stacks.run(self.block, state, level)
         log_scale, tail, blend = self.head(state).split(
             [self.size, self.size, self.size * self.filter_count], 1
         )
-        first, *others = (self.filters(known) * blend.clamp(-8, 8)).split(self.size, 1)
-        mean, log_scale = snap(sum(others, first) * 0.25), 2 * log_scale - 1
-        if self.spread is not None:  # the larger a prediction, the larger its error
-            log_scale = log_scale + self.spread(log_magnitude(mean.detach()))
-        return state, mean, log_scale, 2 * tail
+        first, *others = (self.filters(known) * blend.clamp(-LARGEST_BLEND, LARGEST_BLEND)).split(
+            self.size, 1
+        )
+        mean = snap(sum(others, first) * 0.25)
+        return state, mean, 2 * log_scale - 1 + self.spread(log_magnitude(mean.detach())), 2 * tail
 
 
 class ContextModel(nn.Module):
     """Sends one level in six passes, four of luma and two of chroma.
 
-    coarser state, low band ──► state ──► block ──► mean, scale, tail ──► quantize and code
-                                  ▲                                              │
-                                  └────────────── next pass ◄────────────────────┘
+    coarser state, low band ──► state ──► blocks ──► mean, scale, tail ──► quantize and code
+                                  ▲                                               │
+                                  └────────────── next pass ◄─────────────────────┘
+
+    This is the definition, in floating point and in exact arithmetic. For files, `IntegerContext` gets the
+    same bits faster.
     """
 
-    def __init__(self, design: Design, width: int):
+    pass_type = Pass
+    order: tuple[range, ...] = STAGGERED_ORDER
+
+    def __init__(self, width: int):
         super().__init__()
-        self.order = coding_order(design.staggered_chroma)
         self.coder = TrellisModel()
         self.from_low = Conv(2 * LOW_DETAIL_CHANNELS + 3 + SETTING_CHANNELS, width)
         self.from_coarser = Conv(width, 4 * width, 1, zero=True)
         self.from_pass = nn.ModuleList(Conv(3 * size, width) for size in PASS_SIZES[:-1])
-        self.passes = nn.ModuleList(_Pass(design, width, index) for index in range(len(PASS_SIZES)))
+        self.passes = nn.ModuleList(self.pass_type(width, index) for index in range(len(PASS_SIZES)))
 
-    def forward(
-        self,
-        channel: Channel,
-        codebook: Codebook,
-        details: Tensor | None,
-        *,
-        level: int,
-        low: Tensor,
-        colour: Tensor,
-        planes: Tensor,
-        coarser: Tensor | None,
-        present: Tensor | None,
-        feedback: Feedback | None,
-    ) -> tuple[Tensor, Tensor]:
+    def forward(self, channel: Channel, codebook: Codebook, level: Level) -> tuple[Tensor, Tensor]:
         """Return the decoded details and the final state."""
-        detail = low_detail(low)
-        compressed = signed_log(detail)
-        state = self.from_low(channels_last(compressed, compressed.abs(), colour, planes))
-        if coarser is not None:
-            # Bounded, so that images with more levels than the training crops do not inflate the state.
-            inherited = functional.pixel_shuffle(self.from_coarser(coarser).clamp(-4, 4), 2)
-            state = state + inherited[..., : state.shape[2], : state.shape[3]]
+        (detail, features), feedback = level.from_low(), level.feedback
+        state = self.from_low(features)
+        if level.coarser is not None:
+            inherited = self.from_coarser(level.coarser).clamp(-LARGEST_INHERITANCE, LARGEST_INHERITANCE)
+            state = state + functional.pixel_shuffle(inherited, 2)[..., : state.shape[2], : state.shape[3]]
 
-        values, masks = (
-            [None] * len(PASS_SIZES) if whole is None else self.reordered(whole).split(PASS_SIZES, 1)
-            for whole in (details, present)
-        )
+        targets, masks = (by_pass(whole, self.order) for whole in (level.details, level.present))
         decoded: list[Tensor] = []
-        for index, predict in enumerate(self.passes):
-            known = channels_last(detail[:, : cast(_Pass, predict).low_channels], *decoded)
-            state, mean, log_scale, tail = predict(state, known, level)
-            target = values[index]
+        for index, (predict, target, mask) in enumerate(zip(self.passes, targets, masks, strict=True)):
+            known = channels_last(detail[:, : cast(Pass, predict).low_channels], *decoded)
+            state, mean, log_scale, tail = predict(state, known, level.number)
+            values = target if feedback is None or target is None else feedback.adjusted(target)
             coded, residual = self.coder(
-                channel,
-                codebook,
-                target if feedback is None or target is None else feedback.adjusted(target),
-                mean=mean,
-                log_scale=log_scale,
-                tail=tail,
-                present=masks[index],
+                channel, codebook, values, mean=mean, log_scale=log_scale, tail=tail, present=mask
             )
             decoded.append(coded)
             if feedback is not None and target is not None:
-                feedback.note(target, coded, residual, masks[index])
+                feedback.note(target, coded, residual, mask)
             if index < len(self.from_pass):
                 compressed = signed_log(coded)
                 news = channels_last(compressed, compressed.abs(), log_magnitude(residual))
                 state = state + self.from_pass[index](news)
-        return self.reordered(channels_last(*decoded)), state
+        return reordered(channels_last(*decoded), self.order), state
 
-    def reordered(self, details: Tensor) -> Tensor:
-        """From the pyramid's order of channels to that of the passes, or back."""
-        return channels_last(*(details[:, run.start : run.stop] for run in self.order))
+    def accepts_saturation(self) -> bool:
+        """Whether activations stop at half a million, as in `IntegerContext`. No sound model comes near."""
+        return True
+
+
+def reordered(details: Tensor, order: tuple[range, ...]) -> Tensor:
+    """From the pyramid's order of channels to that of the passes, or back."""
+    return channels_last(*(details[:, run.start : run.stop] for run in order))
+
+
+def by_pass(details: Tensor | None, order: tuple[range, ...]) -> list[Tensor | None]:
+    return (
+        [None] * len(PASS_SIZES) if details is None else list(reordered(details, order).split(PASS_SIZES, 1))
+    )

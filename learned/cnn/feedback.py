@@ -40,6 +40,7 @@ class Feedback:
 
     @torch.no_grad()
     def note(self, values: Tensor, decoded: Tensor, residual: Tensor, present: Tensor | None) -> None:
+        """Keep a pass's errors. Of `residual` it matters only where it is zero."""
         error = (decoded - values).float() * torch.where(residual == 0, _SHARE_OF_ZEROS, 1.0).float()
         self.errors.append(error if present is None else error * present)
 

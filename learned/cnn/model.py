@@ -1,29 +1,28 @@
 """The data flow of the shipped codec."""
 
-import itertools
-from typing import Any
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality
 from ratelab.learned.base import LearnedCodec
-from ratelab.learned.cnn import pyramid, strength
-from ratelab.learned.cnn.context import ContextModel, settings
-from ratelab.learned.cnn.design import CURRENT, Design, design_of
-from ratelab.learned.cnn.feedback import Feedback
+from ratelab.learned.cnn import integer_context, pyramid, strength, strips
+from ratelab.learned.cnn.design import THIRD, Design
+from ratelab.learned.cnn.kernels.running import are_plain
 from ratelab.learned.cnn.low_band import LowBandModel
-from ratelab.learned.cnn.networks import Decoder, Encoder
-from ratelab.learned.cnn.pyramid import Size, halved
-from ratelab.learned.cnn.synthesis import strips
-from ratelab.learned.entropy.channel import Channel, Estimator, Stream
-from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, Codebook
-from ratelab.learned.exact.fixed_point import is_exact, portable_exp, snap
-from ratelab.learned.layers import channels_last, pad_to_multiple
+from ratelab.learned.cnn.pyramid import Size
+from ratelab.learned.cnn.released import FIRST, SECOND
+from ratelab.learned.cnn.setting import Setting
+from ratelab.learned.cnn.tiles import Transmission
+from ratelab.learned.entropy.channel import Channel, Stream
+from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
+from ratelab.uncompiled import uncompiled
 
-# Streams code the pyramid in parts that cover this many pixels a side, to bound the memory. Only the
-# context stops at their borders. The transform and both other networks span them, so no seam shows.
-_CONTEXT_TILE = 1024
+_DESIGNS = THIRD, SECOND, FIRST
+_UNTRAINED = SECOND  # the design of the shipped weights
 
 
 class WaveletCnn(LearnedCodec):
@@ -36,149 +35,117 @@ class WaveletCnn(LearnedCodec):
     Dividing by a step that follows the quality is what lets one set of weights serve every rate.
     """
 
+    own_arithmetic = True
+
     def __init__(self, *, context_width: int, encoder_width: int, decoder_width: int, decoder_blocks: int):
         super().__init__()
         self._sizes = context_width, encoder_width, decoder_width, decoder_blocks
-        self._build(CURRENT)
+        self._build(_UNTRAINED)
 
     def _build(self, design: Design) -> None:
         context_width, encoder_width, decoder_width, decoder_blocks = self._sizes
         self.design = design
-        self.encoder = Encoder(design, encoder_width)
+        self.encoder = design.encoder(encoder_width)
         self.low_band = LowBandModel()
-        self.context = ContextModel(design, context_width)
-        self.decoder = Decoder(design, decoder_width, decoder_blocks, context_width)
+        self.context = design.context(context_width)
+        self.decoder = design.decoder(decoder_width, decoder_blocks, context_width)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         """Weights bring their design with them, so any release's load into any `cnn` of their sizes."""
-        design = design_of(state_dict, prefix)
-        if design is not None and design != self.design:
+        design = next((design for design in _DESIGNS if prefix + design.own_key in state_dict), self.design)
+        if design != self.design:
             like = next(self.parameters())
             self._build(design)
             self.to(like).train(self.training)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def _setting(self, quality: Tensor) -> Setting:
+        return Setting(quality, self.design.quality_offset)
+
     def distortion_weight(self, quality: Tensor) -> Tensor:
-        return 3 * ERROR_WEIGHT / _step(self._offset(quality)) ** 2
+        return 3 * ERROR_WEIGHT / self._setting(quality).step ** 2
+
+    @uncompiled  # a last bit that a compiler rounds otherwise sends the trellis along another path
+    def estimate(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
+        return super().estimate(x, quality)
 
     def analyze(self, x: Tensor, quality: Tensor, *, corrected: bool = True) -> dict[str, Tensor]:
-        quality = self._offset(quality)
-        low = pyramid.to_opponent((x - 0.5) * (255 / _step(quality)).view(-1, 1, 1, 1))
+        setting = self._setting(quality)
+        low, details = strips.split(x, lambda part: _from_rgb(part, setting))
         finer, latents = None, {}
         for level in range(1, pyramid.level_count((x.shape[2], x.shape[3])) + 1):
-            low, details = pyramid.split_level(low)
+            if level > 1:
+                finer, (low, details) = details, strips.split(low)
             latents[f"level{level}"] = (
-                self.encoder(details, low, finer, level, quality) if corrected else details
+                self.encoder(details, low, finer, level, setting) if corrected else details
             )
-            finer = details
         return {**latents, "low": low}
 
+    @uncompiled
     def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
-        quality = self._offset(quality)
-        height, width = size = channel.shape[2], channel.shape[3]
-        levels, codebook = pyramid.level_count(size), self.context.coder.codebook(channel)
-        if isinstance(channel, Estimator) or max(size) <= _CONTEXT_TILE:
-            return self._transmit_tile(channel, codebook, quality, levels, (0, 0), size)
-        whole: dict[str, Tensor] = {}
-        for top, left in itertools.product(range(0, height, _CONTEXT_TILE), range(0, width, _CONTEXT_TILE)):
-            tile_size = min(_CONTEXT_TILE, height - top), min(_CONTEXT_TILE, width - left)
-            tile = self._transmit_tile(channel, codebook, quality, levels, (top, left), tile_size)
-            for name, part in tile.items():
-                shift = _halvings(name, levels)
-                if name not in whole:
-                    whole[name] = torch.empty(1, *halved(size, shift), part.shape[1]).permute(0, 3, 1, 2)
-                pyramid.window(whole[name], (top, left), tile_size, shift).copy_(part)
-        return whole
+        return Transmission(
+            channel,
+            self._setting(quality),
+            self.low_band,
+            integer_context.sender(self.context, channel),
+            self.context.order,
+            self.decoder,
+            with_feedback=not self.training,  # in training it costs more time than it would teach
+        ).run()
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
-        pictures = []
-        for strip in strips(self.decoder, decoded, size):
-            picture = strip.picture(self.design.decoder_levels)
-            if "strength" in decoded:
-                picture = strength.apply(picture, strip, decoded["strength"])
-            pictures.append(_to_rgb(picture, self._offset(quality)))
-        return pictures[0] if len(pictures) == 1 else torch.cat(pictures, 2)
+        parts, setting = strips.rebuilt(decoded, size, self.decoder), self._setting(quality)
+        strengths = decoded.get("strength")  # only a file has them, and nearly always they are all 1
+        if strengths is not None and not (are_plain(strengths) and bool((strengths == 1).all())):
+            parts = (strength.apply(*strip, strengths) for strip in self._both_ways(decoded, size))
+        return strips.joined((_to_rgb(part, setting) for part in parts), size[0])
 
     def _transmit_hints(
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
     ) -> dict[str, Tensor]:
         if x is None:
             return {"strength": strength.transmit(stream, None)}
-        quality, decoded = self._own(quality), {name: self._own(value) for name, value in decoded.items()}
+        model = self._in_float32()
+        quality, decoded = model._own(quality), {**decoded, "low": model._own(decoded["low"])}
         symbols = [
             strength.choose(
-                self._own(x[:, :, strip.rows]),
-                strip.picture(0),
-                strip.picture(self.design.decoder_levels),
-                lambda part: _to_rgb(part, self._offset(quality)),
+                model._own(x[:, :, top : top + plain.shape[2]]),
+                plain,
+                corrected,
+                lambda part: _to_rgb(part, self._setting(quality)),
                 self.distortion_weight(quality),
             )
-            for strip in strips(self.decoder, decoded, (x.shape[2], x.shape[3]))
+            for plain, corrected, top in model._both_ways(decoded, (x.shape[2], x.shape[3]))
         ]
         return {"strength": strength.transmit(stream, torch.cat(symbols, 2))}
 
-    def _offset(self, quality: Tensor) -> Tensor:
-        return quality + self.design.quality_offset
+    def _both_ways(self, decoded: dict[str, Tensor], size: Size) -> Iterator[tuple[Tensor, Tensor, int]]:
+        """Each strip without the decoder network and with it, and its first row."""
+        top = 0
+        for plain, corrected in zip(
+            *(strips.rebuilt(decoded, size, d) for d in (None, self.decoder)), strict=True
+        ):
+            yield plain, corrected, top
+            top += plain.shape[2]
 
-    def _transmit_tile(
-        self, channel: Channel, codebook: Codebook, quality: Tensor, levels: int, corner: Size, size: Size
-    ) -> dict[str, Tensor]:
-        def latent(name: str) -> Tensor | None:
-            whole = channel.latent(name)
-            if whole is None:
-                return None
-            return snap(pyramid.window(whole, corner, size, _halvings(name, levels)))
+    @uncompiled
+    def _picture(self, decoded: dict[str, Tensor], qualities: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """As in the base class, but the large tensors take the low band's type and device strip by strip."""
+        model = self._in_float32() if "strength" in decoded else self  # as for any file
+        decoded = {**decoded, "low": model._own(decoded["low"])}
+        x_hat = model.synthesize(decoded, model._own(qualities), (shape[2], shape[3]))
+        return x_hat if shape[1] == 3 else x_hat.mean(1, keepdim=True)
 
-        like = quality.new_zeros(len(quality), 3, *halved(size, levels))
-        low = self.low_band(channel, target := latent("low"), like, levels)
-        # Training does without the feedback, which costs more time there than it would teach.
-        low_error = None if target is None or self.training else (low - target).detach()
-        decoded, state = {"low": low}, None
-        for level in range(levels, 0, -1):
-            name, level_size = f"level{level}", halved(size, level - 1)
-            colour = _colour(low, level, quality)
-            feedback = None if low_error is None else Feedback(level, low_error, self.context.order)
-            decoded[name], state = self.context(
-                channel,
-                codebook,
-                latent(name),
-                level=level,
-                low=low,
-                colour=colour,
-                planes=settings(level, quality, colour),
-                coarser=state,
-                present=pyramid.presence(level_size, channel.shape[1] == 1, low.device),
-                feedback=feedback,
-            )
-            if level <= self.design.decoder_levels:
-                decoded[f"state{level}"] = state
-            if level > 1:
-                low = pyramid.merge_level(low, decoded[name], level_size)
-                if feedback is not None and low_error is not None:
-                    errors = self.context.reordered(channels_last(*feedback.errors))
-                    low_error = pyramid.merge_level(low_error, errors.to(low_error), level_size)
-        return decoded
+    def _in_float32(self) -> Self:
+        """The model whose encoder and decoder networks serve files, which must not depend on its dtype."""
+        return self if next(self.parameters()).dtype == torch.float32 else copy.deepcopy(self).float()
 
 
-def _step(quality: Tensor) -> Tensor:
-    """The quantizer's step in 8-bit levels: 87 at quality 10, and 6.5 at 90, after the design's offset."""
-    exponent = 4.79 - 0.0324 * quality
-    return snap(portable_exp(exponent)) if is_exact() else exponent.exp()
+def _from_rgb(x: Tensor, setting: Setting) -> Tensor:
+    return pyramid.to_opponent((x - 0.5) * (255 / setting.step).view(-1, 1, 1, 1))
 
 
-def _to_rgb(picture: Tensor, quality: Tensor) -> Tensor:
-    return (pyramid.from_opponent(picture) * (_step(quality) / 255).view(-1, 1, 1, 1)).add_(0.5)
-
-
-def _colour(low: Tensor, level: int, quality: Tensor) -> Tensor:
-    """The picture's colour on a level's grid, of order 1. Shading moves chroma in proportion to it."""
-    low = pad_to_multiple(low.detach(), 2)
-    total = functional.pixel_unshuffle(low, 2).unflatten(1, (3, 4)).sum(2)
-    return snap(total * (_step(quality) * 2.0 ** (-9 - level)).view(-1, 1, 1, 1))
-
-
-def _halvings(name: str, levels: int) -> int:
-    """How many times smaller than the image a latent's grid is, as a power of two."""
-    return levels if name == "low" else int(name[-1]) + 1
+def _to_rgb(picture: Tensor, setting: Setting) -> Tensor:
+    return (pyramid.from_opponent(picture) * (setting.step / 255).view(-1, 1, 1, 1)).add_(0.5)

@@ -9,9 +9,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.learned.cnn import stacks
-from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, SETTING_CHANNELS, low_detail, settings
-from ratelab.learned.cnn.design import Design
+from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, low_detail
+from ratelab.learned.cnn.kernels.float_conv import conv3x3
+from ratelab.learned.cnn.kernels.running import has_hooks
 from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
+from ratelab.learned.cnn.setting import SETTING_CHANNELS, Setting
 from ratelab.learned.exact.fixed_point import log_magnitude, signed_log
 from ratelab.learned.layers import Conv, channels_last, pad_to_multiple
 
@@ -25,26 +27,23 @@ class Encoder(nn.Module):
     be worth as context, and what the decoder network will make of it.
     """
 
-    def __init__(self, design: Design, width: int):
+    def __init__(self, width: int):
         super().__init__()
-        blocks = design.blocks(
-            width, width // 2, shared=design.encoder_blocks, coarse=design.coarse_blocks[0]
-        )
-        inputs = 3 * LEVEL_CHANNELS + LOW_DETAIL_CHANNELS + SETTING_CHANNELS
-        self.body = nn.Sequential(
-            Conv(inputs, width, 1),
-            *blocks,
-            Conv(width, 2 * LEVEL_CHANNELS, 1, zero=True),
-        )
+        first = Conv(3 * LEVEL_CHANNELS + LOW_DETAIL_CHANNELS + SETTING_CHANNELS, width, 1)
+        blocks = self._blocks(width)
+        self.body = nn.Sequential(first, *blocks, Conv(width, 2 * LEVEL_CHANNELS, 1, zero=True))
         self.reach = len(blocks)
 
+    def _blocks(self, width: int) -> list[nn.Module]:
+        return stacks.level_blocks(width, width // 2, shared=3, coarse=2)
+
     def forward(
-        self, details: Tensor, low: Tensor, finer: Tensor | None, level: int, quality: Tensor
+        self, details: Tensor, low: Tensor, finer: Tensor | None, level: int, setting: Setting
     ) -> Tensor:
         def correct(details: Tensor, low: Tensor, activity: Tensor) -> Tensor:
             own = signed_log(details)
-            features = channels_last(own, own.abs(), activity, signed_log(low), settings(level, quality, own))
-            gain, offset = stacks.run(self.body, features, level).chunk(2, dim=1)
+            features = channels_last(own, own.abs(), activity, signed_log(low), setting.planes(level, own))
+            gain, offset = self._run(features, level).chunk(2, dim=1)
             return details + 0.25 * (gain * own.clamp(-1, 1) + offset)
 
         if finer is None:
@@ -53,25 +52,36 @@ class Encoder(nn.Module):
             activity = functional.avg_pool2d(log_magnitude(finer), 2, ceil_mode=True)
         return _in_tiles(correct, [details, low_detail(low), activity], self.reach)
 
+    def _run(self, features: Tensor, level: int) -> Tensor:
+        return stacks.run_fused(self.body, features, level)
+
 
 class Decoder(nn.Module):
     """Finds a residual for a level's rebuilt picture, working at a quarter of its resolution."""
 
-    def __init__(self, design: Design, width: int, blocks: int, state_width: int):
+    levels = 3
+    """How many of the finest levels it corrects."""
+    state_dtype = torch.float16
+    """What a large image's states are kept in. They are most of the memory that it needs."""
+
+    def __init__(self, width: int, blocks: int, state_width: int):
         super().__init__()
         self.from_picture = Conv(48, width)
         self.from_latents = Conv(LEVEL_CHANNELS + state_width, width, 1)
-        hidden = int(design.decoder_hidden * width)
-        self.body = nn.Sequential(
-            *design.blocks(width, hidden, shared=blocks, coarse=design.coarse_blocks[2]),
-            Conv(width, 48, 1, zero=True),
-        )
-        self.reach = len(self.body) + 1
+        self.body = nn.Sequential(*self._blocks(width, blocks), Conv(width, 48, 1, zero=True))
+
+    def _blocks(self, width: int, count: int) -> list[nn.Module]:
+        return stacks.level_blocks(width, width // 2, shared=count, coarse=3)
+
+    def reach(self, level: int) -> int:
+        """In positions on the level's grid: one for each block, the first convolution and the local mean."""
+        return len(list(stacks.layers_at(self.body, level))) + 1
 
     def forward(self, picture: Tensor, details: Tensor, state: Tensor, level: int) -> Tensor:
         folded = functional.pixel_unshuffle(pad_to_multiple(picture, 4), 4)
         residual = functional.pixel_shuffle(
-            _in_tiles(functools.partial(self._residual, level), [folded, details, state], self.reach), 4
+            _in_tiles(functools.partial(self._residual, level), [folded, details, state], self.reach(level)),
+            4,
         )
         return residual[..., : picture.shape[2], : picture.shape[3]]
 
@@ -79,9 +89,17 @@ class Decoder(nn.Module):
         colours = folded.unflatten(1, (3, 16))
         local_mean = functional.avg_pool2d(colours.mean(2), 3, 1, 1, count_include_pad=False)
         contrast = signed_log(3 * (colours - local_mean[:, :, None])).flatten(1, 2)
-        features = self.from_picture(contrast.contiguous(memory_format=torch.channels_last))
-        features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state))
-        return 0.125 * stacks.run(self.body, features, level)
+        features = self._from_picture(contrast.contiguous(memory_format=torch.channels_last))
+        features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state.to(details)))
+        return 0.125 * stacks.run_fused(self.body, features, level)
+
+    def _from_picture(self, contrast: Tensor) -> Tensor:
+        conv = self.from_picture
+        return (
+            conv(contrast)
+            if conv.bias is None or has_hooks(conv)
+            else conv3x3(contrast, conv.weight, conv.bias)
+        )
 
 
 def _in_tiles(network: Callable[..., Tensor], inputs: list[Tensor], reach: int) -> Tensor:

@@ -5,12 +5,15 @@ pass that codes them. The lifting is written here, for one wavelet, because the 
 context for the range coder: every rounding in it is part of the file format.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ratelab.colour_matrices import mix_channels
-from ratelab.learned.exact.fixed_point import is_exact, snap
+from ratelab.learned.cnn.kernels import wavelet
+from ratelab.learned.cnn.kernels.running import are_plain
+from ratelab.learned.exact.fixed_point import ACTIVATION_BITS, is_exact, snap
 
 Size = tuple[int, int]
 
@@ -36,14 +39,12 @@ LEVEL_CHANNELS = sum(PASS_SIZES)
 LUMA_CHANNELS = LEVEL_CHANNELS // 3
 _ORDER = [(3 * band + colour) * 4 + phase for members in _PASSES for colour, band, phase in members]
 _INVERSE_ORDER = [_ORDER.index(channel) for channel in range(LEVEL_CHANNELS)]
+_PLACES = np.array(_INVERSE_ORDER).reshape(3, 3, 4)
+# As they are coded, the two chroma passes swap their second colour, so that each predicts the other.
+STAGGERED_ORDER = range(18), range(30, 36), range(24, 30), range(18, 24)
 
-
-def coding_order(staggered_chroma: bool) -> tuple[range, ...]:
-    """Runs of channels. Staggered, the chroma passes swap their second colour, so each predicts the other."""
-    if not staggered_chroma:
-        return (range(LEVEL_CHANNELS),)
-    a, b, c = range(LUMA_CHANNELS + PASS_SIZES[-1] // 2, LEVEL_CHANNELS, PASS_SIZES[-1] // 2)
-    return range(a), range(c, LEVEL_CHANNELS), range(b, c), range(a, b)
+REACH = 4
+"""In pixels of a level's picture: one for each lifting step."""
 
 
 def level_count(size: Size) -> int:
@@ -76,7 +77,18 @@ def split_level(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def merge_level(low: Tensor, details: Tensor, size: Size) -> Tensor:
     """The inverse of `split_level`, for a picture of `size`."""
-    bands = functional.pixel_shuffle(details[:, _INVERSE_ORDER].contiguous(), 2).chunk(3, dim=1)
+    if (
+        not torch.is_grad_enabled()
+        and are_plain(low, details)
+        and low.dtype == details.dtype in (torch.float32, torch.float64)
+        and (low.shape[1:], details.shape) == ((3, *halved(size, 1)), (len(low), 36, *halved(size, 2)))
+    ):
+        constants = (*map(_factor, (0.5**0.5, 1 / _GAIN, _GAIN)), *_LIFTING)
+        low_array, folded = (x.detach().contiguous().numpy() for x in (low, details.permute(0, 2, 3, 1)))
+        grid = 2.0**ACTIVATION_BITS * is_exact()
+        return torch.from_numpy(wavelet.merge(low_array, folded, _PLACES, size, constants, grid))
+    unfolded = details[:, _INVERSE_ORDER].contiguous()
+    bands = functional.pixel_shuffle(unfolded, 2).chunk(3, dim=1)
     hl, lh, hh = (
         band[..., :rows, :columns] for band, (rows, columns) in zip(bands, _band_sizes(size), strict=True)
     )
@@ -137,4 +149,8 @@ def _lift(target: Tensor, source: Tensor, weight: float, dim: int, *, leading: b
 
 
 def _scale(x: Tensor, factor: float) -> Tensor:
-    return snap(x * (round(factor * 2**16) / 2**16 if is_exact() else factor))
+    return snap(x * _factor(factor))
+
+
+def _factor(factor: float) -> float:
+    return round(factor * 2**16) / 2**16 if is_exact() else factor

@@ -1,13 +1,19 @@
 """Stacks of residual blocks that serve every level of the pyramid."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from ratelab.learned.layers import BilinearBlock
+from ratelab.learned.cnn.kernels import float_blocks
+from ratelab.learned.cnn.kernels.float_conv import conv3x3
+from ratelab.learned.cnn.kernels.running import are_plain, derived, has_hooks
+from ratelab.learned.cnn.kernels.vectors import LANES
+from ratelab.learned.exact.fixed_point import is_exact, normalize_channels
+from ratelab.learned.layers import _NORMALIZED_EPSILON, _NORMALIZED_GAIN, BilinearBlock
 
-_DISTINCT_LEVELS = 4  # coarser levels have too few samples to learn anything of their own
+DISTINCT_LEVELS = 4  # coarser levels have too few samples to learn anything of their own
 
 
 class LevelBlock(BilinearBlock):
@@ -20,19 +26,68 @@ class LevelBlock(BilinearBlock):
     def __init__(self, channels: int, hidden: int, *, coarse: bool = False):
         super().__init__(channels, hidden)
         self.coarse = coarse
-        self.level_bias = nn.Parameter(torch.zeros(_DISTINCT_LEVELS * 2 * hidden))
-
-    def at_level(self, x: Tensor, level: int) -> Tensor:
-        if self.coarse and level == 1:
-            return x
-        own = self.level_bias.view(_DISTINCT_LEVELS, -1)[min(level, _DISTINCT_LEVELS) - 1]
-        assert self.factors.bias is not None
-        return self.with_bias(x, self.factors.bias + own)
+        self.level_bias = nn.Parameter(torch.zeros(DISTINCT_LEVELS * 2 * hidden))
 
 
-def run(layers: nn.Module, x: Tensor, level: int) -> Tensor:
-    """Apply a layer, or each of a sequence, telling the level to those that take it."""
-    sequence: Iterable[nn.Module] = layers if isinstance(layers, nn.Sequential) else [layers]
-    for layer in sequence:
-        x = layer.at_level(x, level) if isinstance(layer, LevelBlock) else layer(x)
+def level_blocks(channels: int, hidden: int, *, shared: int, coarse: int) -> list[nn.Module]:
+    """So many blocks for all levels, and then so many for all but the finest."""
+    return [LevelBlock(channels, hidden, coarse=index >= shared) for index in range(shared + coarse)]
+
+
+def bias_at(block: BilinearBlock, level: int) -> Tensor:
+    """The bias of a block's factors."""
+    assert block.factors.bias is not None
+    if not isinstance(block, LevelBlock):
+        return block.factors.bias
+    shared, own = (
+        block.factors.bias,
+        block.level_bias.view(DISTINCT_LEVELS, -1)[min(level, DISTINCT_LEVELS) - 1],
+    )
+    # For files the sum must not depend on the type or the device that holds the weights.
+    return shared.cpu().double() + own.cpu().double() if is_exact() else shared + own
+
+
+def layers_at(stack: nn.Module, level: int) -> Iterator[nn.Module]:
+    """Those that a level runs. A stack is a sequence of layers, or a single one."""
+    for layer in stack if isinstance(stack, nn.Sequential) else [stack]:
+        if level > 1 or not (isinstance(layer, LevelBlock) and layer.coarse):
+            yield layer
+
+
+def is_bilinear(layer: nn.Module) -> TypeGuard[BilinearBlock]:
+    """Whether the kernels can stand in for this layer. A subclass or a hook might do anything."""
+    return type(layer) in (BilinearBlock, LevelBlock) and not has_hooks(layer)
+
+
+def run(stack: nn.Module, x: Tensor, level: int) -> Tensor:
+    for layer in layers_at(stack, level):
+        x = _apply(layer, x, level)
     return x
+
+
+def run_fused(stack: nn.Module, x: Tensor, level: int) -> Tensor:
+    """`run` to within rounding, by the kernels wherever no gradient is wanted. It may overwrite `x`."""
+    if torch.is_grad_enabled() or not are_plain(x) or x.dtype != torch.float32:
+        return run(stack, x, level)
+    for layer in layers_at(stack, level):
+        if is_bilinear(layer) and x.shape[1] % LANES == 0:
+            state = x.permute(0, 2, 3, 1).contiguous()
+            float_blocks.add_block(
+                state.numpy(), derived(layer, float_blocks.block_of), bias_at(layer, level)
+            )
+            x = state.permute(0, 3, 1, 2)
+        else:
+            x = _apply(layer, x, level)
+    return x
+
+
+def _apply(layer: nn.Module, x: Tensor, level: int) -> Tensor:
+    # A released model's blocks keep PyTorch's roundings unless they train, or `effort=best` would change.
+    if not (isinstance(layer, LevelBlock) or (layer.training and is_bilinear(layer))):
+        return layer(x)
+    bias = bias_at(layer, level)
+    if is_exact():
+        return layer.with_bias(x, bias)
+    normalized = normalize_channels(x, _NORMALIZED_GAIN, _NORMALIZED_EPSILON)
+    first, second = conv3x3(normalized, layer.factors.weight, bias).chunk(2, dim=1)
+    return x + layer.project(first * second)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from ratelab.learned.cnn.pyramid import halved, window
-from ratelab.learned.cnn.synthesis import Strip
 from ratelab.learned.entropy.channel import Stream
 from ratelab.learned.entropy.scalar_models import ConditionalPrior
 
@@ -42,16 +41,14 @@ def choose(
 
 def transmit(stream: Stream, symbols: Tensor | None) -> Tensor:
     """Send the symbols, and return the strengths."""
-    log_scale = torch.full((1, 1, *halved((stream.shape[2], stream.shape[3]), _BLOCK_BITS)), _LOG_SCALE)
+    blocks = halved((stream.shape[2], stream.shape[3]), _BLOCK_BITS)
+    log_scale = torch.full((1, 1, *blocks), _LOG_SCALE, dtype=torch.float64, device="cpu")
     return 1 + ConditionalPrior("laplace")(stream, symbols, log_scale) / 2
 
 
-def apply(corrected: Tensor, strip: Strip, strengths: Tensor) -> Tensor:
-    """Scale the residual in a strip's `corrected` picture by the whole image's `strengths`."""
-    strengths = window(
-        strengths, (strip.rows.start, 0), (corrected.shape[2], corrected.shape[3]), _BLOCK_BITS
-    )
-    if bool((strengths == 1).all()):
-        return corrected
-    spread = strengths.repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
-    return strip.picture(0).lerp_(corrected, spread[..., : corrected.shape[2], : corrected.shape[3]])
+def apply(plain: Tensor, corrected: Tensor, top: int, strengths: Tensor) -> Tensor:
+    """Scale the residual in a strip from row `top`, by the whole image's `strengths`."""
+    height, width = corrected.shape[2:]
+    spread = window(strengths, (top, 0), (height, width), _BLOCK_BITS).to(corrected)
+    spread = spread.repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
+    return plain.lerp(corrected, spread[..., :height, :width])

@@ -66,7 +66,7 @@ class RangeDecoder:
         return symbols, used_rows
 
 
-@compiled()
+@compiled(_nrt=False, error_model="numpy")
 def _encode(
     out: np.ndarray,
     low: int,
@@ -107,7 +107,7 @@ def _encode(
     return low, span, length
 
 
-@compiled()
+@compiled(_nrt=False, error_model="numpy")
 def _decode(
     data: np.ndarray,
     value: int,
@@ -123,6 +123,12 @@ def _decode(
         if rows[i] == SKIP:
             continue
         in_trellis = rows[i] >= first_trellis_row
+        if not in_trellis:
+            # By far the commonest case: a zero so likely that no byte is read.
+            share = (span >> PROBABILITY_BITS) * tables[np.uint32(rows[i]), 1]
+            if value < share and share >= _SMALLEST_RANGE:
+                span = share
+                continue
         if in_trellis:
             rows[i] += QUANTIZER_OF[state]
         symbols[i], value, span, position = decode_symbol(data, value, span, position, tables, rows[i])

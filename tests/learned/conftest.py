@@ -1,6 +1,24 @@
 import pytest
 import torch
 
+from ratelab.learned import Cnn
+from ratelab.learned.cnn.design import THIRD
+
+
+@pytest.fixture
+def newest_cnn():
+    """Make a small `cnn` of the newest design, with noise on its weights so that every layer has a say."""
+
+    def make(width=16, noise=0.03):
+        torch.manual_seed(0)
+        codec = Cnn.untrained(context_width=width, encoder_width=16, decoder_width=16, decoder_blocks=2)
+        codec._build(THIRD)
+        for parameter in codec.parameters():
+            parameter.data += noise * torch.randn_like(parameter)
+        return codec.eval()
+
+    return make
+
 
 @pytest.fixture
 def train_briefly(photo):

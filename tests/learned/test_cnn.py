@@ -10,7 +10,7 @@ import ratelab
 from ratelab import RatelabError, container
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec as codec_module
-from ratelab.learned.cnn import feedback, networks, pyramid, refinement, synthesis
+from ratelab.learned.cnn import feedback, networks, pyramid, refinement, strips
 from ratelab.pixels import as_image, psnr, to_pillow
 
 
@@ -92,7 +92,7 @@ def test_the_feedback_is_the_gradient_of_the_pictures_error(level, monkeypatch):
     if level == 2:
         picture = pyramid.merge_level(picture, torch.zeros(1, 36, 24, 24), (96, 96))
     expected = torch.autograd.grad(picture.square().sum() / 2, details)[0][:, 6:9]
-    loop = feedback.Feedback(level, low, pyramid.coding_order(False))
+    loop = feedback.Feedback(level, low, (range(36),))
     loop.errors.append(details.detach()[:, :6])
     miss = (loop.adjusted(torch.zeros_like(expected)) + expected)[..., 2:-2, 2:-2]
     assert miss.std() < 0.2 * expected.std()  # the kernel leaves out the far, faint overlaps
@@ -174,8 +174,8 @@ def test_strips_change_neither_the_file_nor_the_picture(cnn, photo, monkeypatch)
     x = torch.cat([photo[:, :, :45], NOISE[:, :, :45]] * 6, 1)[:, :-3]  # noise takes another strength
     data = cnn.encode(x, quality=30)
     picture = cnn.decode_payload(container.unpack(data)[1], x.shape)
-    monkeypatch.setattr(synthesis, "_PIXELS", 0)
-    assert x.shape[1] > 2 * synthesis._ROWS
+    monkeypatch.setattr(strips, "_PIXELS", 0)
+    assert x.shape[1] > 8 * strips._ROWS  # so that every level which the network corrects is cut
     assert cnn.encode(x, quality=30) == data
     torch.testing.assert_close(cnn.decode_payload(container.unpack(data)[1], x.shape), picture)
 
