@@ -126,6 +126,8 @@ def test_the_smallest_side_is_the_stated_one(metric):
     x, y = pair(metric.min_side, metric.min_side + 1)
     assert metric(x, y).isfinite() and metric(x[:, :, 1:], y[:, :, 1:]).isnan()
     assert metric(x[..., :1, :1], y[..., :1, :1]).isnan()
+    with pytest.raises(RatelabError, match="needs crops of at least"):
+        metric.loss(x[..., :7], y[..., :7].clone().requires_grad_())
 
 
 def test_a_step_against_the_gradient_lowers_the_loss(metric):

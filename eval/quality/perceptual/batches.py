@@ -22,13 +22,20 @@ def score(
     """Apply `formula` to finite float32 RGB batches in [0, 1], and return `metric`'s values, (N,).
 
     Identical images get `metric.best`. Images that are too small, or that hold NaN, get NaN. So does one
-    whose content leaves the formula undefined, such as a flat one. Where `decoded` needs gradients that
-    image counts as perfect instead, so that a crop of clear sky does not stop a training run.
+    whose content leaves the formula undefined, such as a flat one.
+
+    Where `decoded` needs gradients, the metric is a loss. Too small a batch is then an error, and an
+    undefined value counts as perfect, so that a crop of clear sky does not stop a training run.
     """
     _check(metric.name, original, decoded)
     is_loss = torch.is_grad_enabled() and decoded.requires_grad
-    if min(original.shape[2:]) < ((is_loss and min_side_of_a_loss) or metric.min_side):
-        return decoded.float().sum((1, 2, 3)) * math.nan
+    side, needed = min(original.shape[2:]), (is_loss and min_side_of_a_loss) or metric.min_side
+    if side < needed:
+        if is_loss:
+            raise RatelabError(
+                f"as a loss, {metric.name} needs crops of at least {needed} pixels, not {side}"
+            )
+        return original.new_full((len(original),), math.nan, dtype=torch.float32)
     with without_autocast(original.device):
         x, y = _as_rgb(original), _as_rgb(decoded)
         values = formula(x, y).reshape(-1)
