@@ -3,6 +3,7 @@
 import io
 import itertools
 import logging
+import math
 import re
 import sys
 from collections.abc import Iterator
@@ -40,6 +41,7 @@ logging.getLogger("tifffile").addFilter(lambda _: not _reading.get())
 def read_tiff(data: bytes) -> Tensor:
     with _first_page(data) as page:
         check_limit("pixels", page.imagelength * page.imagewidth * page.imagedepth)
+        check_limit("components", page.samplesperpixel)
         if _has_more_frames(page):
             report_loss(FIRST_FRAME)
         return _read_page(data, page)
@@ -100,7 +102,7 @@ def _read_page(data: bytes, page: Any) -> Tensor:
     with_alpha = count == 4 and page.photometric == _RGB and page.planarconfig == _CONTIGUOUS
     if colours is None or page.photometric == _PALETTE or (everyday and (count == colours or with_alpha)):
         return _through_pillow(data, page)
-    check_limit("pixels", page.size // 5)
+    check_limit("pixels", max(page.size, math.prod(page.chunks)) // 5)  # a tile may be larger than the image
     try:
         samples = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples of a plane)
     except (ImportError, KeyError, NotImplementedError, ValueError) as error:
