@@ -2,31 +2,55 @@
 
 from ratelab.learned.base import LearnedCodec
 from ratelab.learned.cnn.codec import Cnn
+from ratelab.learned.elic import Elic
 from ratelab.learned.entropy.channel import Channel
+from ratelab.learned.entropy.mixture import MixturePrior
 from ratelab.learned.entropy.scalar_models import ConditionalPrior, FactorizedPrior
 from ratelab.learned.entropy.trellis_model import TrellisModel
 from ratelab.learned.foreign.wrapped import wrap
 from ratelab.learned.layers import BilinearBlock, Conv, GatedBlock, Gdn
+from ratelab.learned.parts.blocks import AttentionBlock, ResidualBlock
+from ratelab.learned.parts.coders import GaussianMixture, MeanScale
+from ratelab.learned.parts.contexts import (
+    ChannelSlices,
+    Checkerboard,
+    LatentResidualPrediction,
+    SpaceChannelContext,
+    uneven_slices,
+)
+from ratelab.learned.parts.side_information import MeanScaleHyperprior
 from ratelab.learned.quantization import Quantizer
 from ratelab.learned.textbook import Factorized, Hyperprior
 from ratelab.learned.transforms import AnalysisTransform, SynthesisTransform, latent_size
 
 __all__ = [
     "AnalysisTransform",
+    "AttentionBlock",
     "BilinearBlock",
     "Channel",
+    "ChannelSlices",
+    "Checkerboard",
     "Cnn",
     "ConditionalPrior",
     "Conv",
+    "Elic",
     "Factorized",
     "FactorizedPrior",
     "GatedBlock",
+    "GaussianMixture",
     "Gdn",
     "Hyperprior",
+    "LatentResidualPrediction",
     "LearnedCodec",
+    "MeanScale",
+    "MeanScaleHyperprior",
+    "MixturePrior",
     "Quantizer",
+    "ResidualBlock",
+    "SpaceChannelContext",
     "SynthesisTransform",
     "TrellisModel",
     "latent_size",
+    "uneven_slices",
     "wrap",
 ]

@@ -1,49 +1,67 @@
 """The base of learned codecs: a data flow stated once, from which training and files both follow."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality
 from ratelab.container import RlbCodec, unpack
-from ratelab.errors import RatelabError
+from ratelab.errors import RatelabError, first_line
+from ratelab.learned.copies import in_float32
 from ratelab.learned.entropy.channel import Channel, Estimator, Reader, Stream, Writer
-from ratelab.learned.exact.fixed_point import exact_arithmetic, is_exact
+from ratelab.learned.entropy.scalar_models import FactorizedPrior
+from ratelab.learned.exact.fixed_point import exact_arithmetic
+from ratelab.learned.exact.mode import portable_arithmetic
+from ratelab.learned.payload import Arithmetic, Payload, stored_quality
 from ratelab.pixels import ImageLike, as_image, drop_alpha
-
-_QUALITY_STEPS = 64  # a file holds its quality to 1/64
-_QUALITY_BYTES = 2
+from ratelab.uncompiled import uncompiled
 
 
 class LearnedCodec(RlbCodec):
-    """A codec in three steps. A subclass writes each once, for RGB batches:
+    """A codec in three steps. A subclass writes each once, in plain PyTorch and for RGB batches:
 
         x ── analyze ──► latents ── transmit ──► decoded latents ── synthesize ──► x_hat
                                        │
                           estimated bits, or a real stream
 
-    `transmit` passes every latent through an entropy model. For files it runs in exact arithmetic, which
-    is why they decode anywhere: build it from `Conv`, the blocks, ReLU, sums and reshaping only.
-    `analyze` and `synthesize` may use any layer. Grey images and cropping to size are handled here.
+    For files, `transmit` runs on the CPU with every op made to give the same bits on every machine, which is
+    why they decode anywhere. An op that cannot be is refused by name; docs/exact.md lists the others.
+    Grey images and cropping to size are handled here.
     """
 
+    exact: bool = True
+    """False lets `transmit` use any op, on the codec's device. Its files then decode reliably only where they
+    were made. They say so, and carry a check that turns a mismatch into an error."""
+    own_arithmetic: ClassVar[bool] = False
+    """True for a `transmit` that is exact by its own means, as `cnn`'s is. It runs inside
+    `fixed_point.exact_arithmetic`, no op is intercepted or checked, and `exact` changes nothing."""
+    checks_before_training = True
+
     def analyze(self, x: Tensor, quality: Tensor) -> dict[str, Tensor]:
-        """The latents of a batch (N, 3, H, W), by name."""
+        """The latents, by name, of a batch (N, 3, H, W) in [0, 1] of any size, at the qualities (N,).
+
+        Each latent is (N, C, h, w). Only the encoder runs this, so it may use any op.
+        """
         raise NotImplementedError
 
     def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
-        """Send each `channel.latent(name)`, and return what the decoder then knows."""
+        """Pass each `channel.latent(name)` to an entropy model, and return what `synthesize` needs, by name.
+
+        The decoder runs it too, and there every latent is None. So take sizes from `channel.shape`, and
+        compute distributions only from weights, `quality` and what entropy models have returned so far.
+        """
         raise NotImplementedError
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: tuple[int, int]) -> Tensor:
-        """The batch again, at least `size` large."""
+        """The batch (N, 3, H, W) from `transmit`'s result, at least `size` large. It may use any op."""
         raise NotImplementedError
 
     def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """In training, estimates. In evaluation, a real payload's picture and size, with gradients."""
-        qualities = batch_quality(x, quality)
+        qualities = batch_quality(x, quality, self)
         if self.training:
             return self.estimate(x, qualities)
         return self.real_output(x, qualities, self.payload_round_trip).with_gradients(
@@ -52,7 +70,7 @@ class LearnedCodec(RlbCodec):
 
     def estimate(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
         """The floating-point pass: no stream is written, and the rate is the entropy models' estimate."""
-        qualities = self._own(batch_quality(x, quality))
+        qualities = self._own(batch_quality(x, quality, self))
         channel = Estimator(x.shape, self._latents(x, qualities))
         x_hat = self._picture(self.transmit(channel, qualities), qualities, x.shape)
         return CodecOutput(x_hat.to(x), channel.bits().to(x.device) / x[0, 0].numel())
@@ -68,25 +86,71 @@ class LearnedCodec(RlbCodec):
         maps = [bits[0, 0] * total / bits.sum().clamp(min=1e-9) for bits, total in spread]
         return torch.stack(maps).sum(0).cpu()
 
+    def countable_passes(self, x: Tensor) -> tuple[Callable[[], object], Callable[[], object]]:
+        """Both in floating point, since the counter does not see into exact arithmetic."""
+        batch, qualities = x[None], self._own(torch.tensor([DEFAULT_QUALITY]))
+        latents: dict[str, Tensor] = {}
+        sends_hints = type(self)._transmit_hints is not LearnedCodec._transmit_hints  # made from the picture
+
+        def decode() -> object:
+            return self._picture(
+                self.transmit(Estimator(batch.shape, latents), qualities), qualities, batch.shape
+            )
+
+        def encode() -> object:
+            latents.update(self._latents(batch, qualities))
+            return decode() if sends_hints else self.transmit(Estimator(batch.shape, latents), qualities)
+
+        return encode, decode
+
+    def has_random_weights(self) -> bool:
+        priors = [part for part in self.modules() if isinstance(part, FactorizedPrior)]
+        # Their centres start at zero, and the first step of training moves them.
+        return bool(priors) and not any(prior.centres.any() for prior in priors)
+
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
-        qualities = self._stored_quality(quality)
-        return self._write(x[None], self._latents(x[None], self._own(qualities)), qualities)
+        codec, qualities = in_float32(self), self._stored_quality(quality)
+        return codec._write(x[None], codec._latents(x[None], codec._own(qualities)), qualities)
 
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         if shape[0] not in (1, 3):
             raise RatelabError(f"damaged .rlb file: {self.name} does not write {shape[0]} channels")
-        qualities, reader = self._read_quality(payload), Reader((1, *shape), payload[_QUALITY_BYTES:])
-        decoded = self._transmit_exactly(reader, qualities)
+        parts = Payload.unpack(payload)
+        qualities = self._stored_quality(parts.quality)
+        reader = Reader((1, *shape), parts.stream, checked=parts.arithmetic == Arithmetic.FLOATING)
+        try:
+            decoded = self._transmit_in(parts.arithmetic, reader, qualities)
+        except RuntimeError as error:
+            if parts.arithmetic == self._arithmetic():
+                raise
+            raise RatelabError(f"damaged .rlb file, or not of this model: {first_line(error)}") from error
         decoded |= self._transmit_hints(reader, decoded, qualities, None)
+        if reader.check != parts.check:
+            raise RatelabError(
+                "this file was made with exact=false, and its latents decode differently here: "
+                "decode it on the machine and device that made it, with as many threads"
+            )
         return self._picture(decoded, qualities, reader.shape)[0].nan_to_num_()
 
     def file_facts(self, data: bytes) -> dict[str, object]:
-        return {"quality": f"{float(self._read_quality(unpack(data)[1])):g}"}
+        parts = Payload.unpack(unpack(data)[1])
+        where = (
+            "only where it was made (exact=false)" if parts.arithmetic == Arithmetic.FLOATING else "anywhere"
+        )
+        return {"quality": f"{parts.quality:g}", "decodes": where}
+
+    def _arithmetic(self) -> Arithmetic:
+        """The one that new files are written in."""
+        if self.own_arithmetic:
+            return Arithmetic.FIXED
+        return Arithmetic.PORTABLE if self.exact else Arithmetic.FLOATING
 
     def _write(self, x: Tensor, latents: dict[str, Tensor], qualities: Tensor) -> bytes:
-        writer = Writer(x.shape, latents)
-        self._transmit_hints(writer, self._transmit_exactly(writer, qualities), qualities, x)
-        return round(float(qualities) * _QUALITY_STEPS).to_bytes(_QUALITY_BYTES) + writer.finish()
+        arithmetic = self._arithmetic()
+        anywhere = arithmetic != Arithmetic.FLOATING
+        writer = Writer(x.shape, latents, checked=not anywhere, on_cpu=anywhere)
+        self._transmit_hints(writer, self._transmit_in(arithmetic, writer, qualities), qualities, x)
+        return Payload(arithmetic, float(qualities), writer.check, writer.finish()).pack()
 
     def _transmit_hints(
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
@@ -94,22 +158,17 @@ class LearnedCodec(RlbCodec):
         """Send what the encoder, which has `x`, can tell `synthesize` once the latents are decoded."""
         return {}
 
-    def _transmit_exactly(self, channel: Channel, qualities: Tensor) -> dict[str, Tensor]:
-        def refuse(layer: nn.Module, _: Any) -> None:
-            if not is_exact():  # another thread is in analyze or synthesize
-                return
-            raise RatelabError(
-                f"{self.name}.transmit uses {type(layer).__name__}, which is not exact, so its files would "
-                "decode on some machines only; use ratelab.learned.Conv and ReLU there"
-            )
+    @uncompiled
+    def _transmit_in(self, arithmetic: Arithmetic, stream: Stream, qualities: Tensor) -> dict[str, Tensor]:
+        if arithmetic == Arithmetic.FIXED:
+            return self._transmit_exactly(stream, qualities)
+        codec = in_float32(self, on_cpu=arithmetic == Arithmetic.PORTABLE)
+        with portable_arithmetic() if arithmetic == Arithmetic.PORTABLE else torch.no_grad():
+            return codec.transmit(stream, codec._own(qualities))
 
-        guards = [layer.register_forward_pre_hook(refuse) for layer in self.modules() if _is_inexact(layer)]
-        try:
-            with exact_arithmetic():
-                return self.transmit(channel, qualities)
-        finally:
-            for guard in guards:
-                guard.remove()
+    def _transmit_exactly(self, channel: Channel, qualities: Tensor) -> dict[str, Tensor]:
+        with exact_arithmetic():
+            return self.transmit(channel, qualities)
 
     def _latents(self, x: Tensor, qualities: Tensor) -> dict[str, Tensor]:
         return self.analyze(self._own(x).expand(-1, 3, -1, -1), qualities)
@@ -125,26 +184,8 @@ class LearnedCodec(RlbCodec):
         return x.to(next(self.parameters()))
 
     def _read_quality(self, payload: bytes) -> Tensor:
-        quality = int.from_bytes(payload[:_QUALITY_BYTES]) / _QUALITY_STEPS
-        if not 1 <= quality <= 100:
-            raise RatelabError(f"damaged .rlb file: its quality is {quality:g}")
-        return self._stored_quality(quality)
+        return self._stored_quality(Payload.unpack(payload).quality)
 
     @staticmethod
     def _stored_quality(quality: float) -> Tensor:
-        return torch.tensor([round(quality * _QUALITY_STEPS) / _QUALITY_STEPS], dtype=torch.float64)
-
-
-_EXACT_TORCH_LAYERS = (
-    nn.Sequential,
-    nn.Identity,
-    nn.ReLU,
-    nn.ReLU6,
-    nn.LeakyReLU,
-    nn.PixelShuffle,
-    nn.PixelUnshuffle,
-)
-
-
-def _is_inexact(layer: nn.Module) -> bool:
-    return type(layer).__module__.startswith("torch.") and not isinstance(layer, _EXACT_TORCH_LAYERS)
+        return torch.tensor([stored_quality(quality)], dtype=torch.float64)

@@ -1,4 +1,4 @@
-"""Layers. `Conv` and both blocks also run in exact arithmetic, so they may feed the range coder."""
+"""Layers. `Conv` and both blocks also have a fixed-point form, for `cnn` and the files of release 0.1."""
 
 import torch
 from torch import Tensor, nn
@@ -131,8 +131,8 @@ def pad_to_multiple(x: Tensor, multiple: int) -> Tensor:
     return functional.pad(x, (0, right, 0, bottom), mode="replicate") if bottom or right else x
 
 
-def check_sizes(**sizes: int) -> None:
+def check_sizes(least: int = 2, most: int = _MAX_SIZE, /, **sizes: int) -> None:
     """Refuse a layer size from a spec or a model file before memory is allocated for it."""
     for name, size in sizes.items():
-        if not 2 <= size <= _MAX_SIZE:
-            raise RatelabError(f"{name} runs from 2 to {_MAX_SIZE}, not {size}")
+        if not least <= size <= most:
+            raise RatelabError(f"{name} runs from {least} to {most}, not {size}")

@@ -1,34 +1,29 @@
 """The two textbook CNN autoencoders: short models to train, and to copy as the start of a new one."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from ratelab.classical.quantization.rounding import Rounding
-from ratelab.errors import RatelabError
 from ratelab.learned.base import LearnedCodec
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.scalar_models import ConditionalPrior, FactorizedPrior
 from ratelab.learned.layers import Conv, check_sizes
 from ratelab.learned.quantization import Quantizer
-from ratelab.learned.transforms import AnalysisTransform, SynthesisTransform, latent_size
-
-_RECIPE = {
-    "lr": 1.2e-3,
-    "batch_size": 4,
-    "warmup": 20,
-}  # a higher rate undoes the DCT that the transforms start as
+from ratelab.learned.transforms import RECIPE, AnalysisTransform, SynthesisTransform, latent_size
 
 
 class Factorized(LearnedCodec):
     """Ballé et al. 2017: convolutions and GDN, with one fixed distribution a channel. Train it first.
 
     x ──► analysis ──► y ──► round ──► synthesis ──► x_hat
+
+    https://arxiv.org/abs/1611.01704
     """
 
     name = "factorized"
-    recipe: ClassVar[dict[str, Any]] = {**_RECIPE, "quality": "50"}  # fixed distributions fit one rate
+    recipe: ClassVar[dict[str, Any]] = {**RECIPE, "quality": "50"}  # fixed distributions fit one rate
 
     def __init__(self, *, width: int = 64, latents: int = 96, rounding: Rounding = "ste"):
         super().__init__()
@@ -46,14 +41,6 @@ class Factorized(LearnedCodec):
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: tuple[int, int]) -> Tensor:
         return self.synthesis(decoded["y"], quality)
 
-    def encode_payload(self, x: Tensor, quality: float) -> bytes:
-        if not self.prior.centres.any():  # they start at zero, and the first step of training moves them
-            raise RatelabError(
-                f"{self.name} is untrained: run `ratelab train PHOTOS --model {self.name} --out run`, "
-                "then name run/model.safetensors as the codec"
-            )
-        return super().encode_payload(x, quality)
-
 
 class Hyperprior(Factorized):
     """Ballé et al. 2018: side information z tells the scale of each latent. Train it first.
@@ -61,10 +48,12 @@ class Hyperprior(Factorized):
     x ──► analysis ──► y ─────────────────────► round ──► synthesis ──► x_hat
                        │                          ▲ scales
                        └──► z ──► round ──► hyper-synthesis
+
+    https://arxiv.org/abs/1802.01436
     """
 
     name = "hyperprior"
-    recipe: ClassVar[dict[str, Any]] = {**_RECIPE, "quality": "10:50"}  # higher rates need more latents
+    recipe: ClassVar[dict[str, Any]] = {**RECIPE, "quality": "10:80"}
 
     def __init__(self, *, width: int = 64, latents: int = 96, rounding: Rounding = "ste"):
         super().__init__(width=width, latents=latents, rounding=rounding)
@@ -83,6 +72,11 @@ class Hyperprior(Factorized):
         self.hyper_synthesis[-1].bias.data = 2.8 - torch.arange(1, latents + 1).log()
         self.prior = FactorizedPrior(width, Quantizer(decoder=rounding))
         self.conditional = ConditionalPrior("gaussian", Quantizer(decoder=rounding))
+
+    @classmethod
+    def untrained(cls, **options: Any) -> Self:
+        """With 256 latents, unless told otherwise: with 96, no rate gives much more than 32 dB."""
+        return cls(**{"latents": 256, **options} if cls.__init__ is Hyperprior.__init__ else options)
 
     def analyze(self, x: Tensor, quality: Tensor) -> dict[str, Tensor]:
         y = self.analysis(x, quality)

@@ -4,6 +4,7 @@ A model's `transmit` is written once against `Channel`. Run with an `Estimator` 
 with a `Writer` the encoder, and with a `Reader` the decoder.
 """
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ratelab.learned.entropy.bits import decode_bits, encode_bits
 from ratelab.learned.entropy.range_coder import NO_TRELLIS, RangeDecoder, RangeEncoder
 
 
@@ -46,7 +48,11 @@ class Estimator(Channel):
 
 
 class Stream(Channel, ABC):
-    """A channel with real bytes behind it."""
+    """A channel with real bytes behind it. If `checked`, `check` is a CRC-32 of the symbols so far."""
+
+    def __init__(self, shape: tuple[int, ...], latents: Mapping[str, Tensor] | None, checked: bool):
+        super().__init__(shape, latents)
+        self.check = 0 if checked else None
 
     @abstractmethod
     def carry(
@@ -54,33 +60,58 @@ class Stream(Channel, ABC):
     ) -> tuple[Tensor, Tensor]:
         """Write or read int32 symbols, each under its row of `tables`. Return them and the rows used."""
 
+    @abstractmethod
+    def carry_bits(self, answers: Tensor | None, chances_of_no: Tensor) -> Tensor:
+        """Write or read booleans, (count,) on the CPU, each with its own probability. Return them."""
+
+    def _checked(self, symbols: np.ndarray) -> np.ndarray:
+        if self.check is not None:
+            self.check = zlib.crc32(symbols.tobytes(), self.check)
+        return symbols
+
 
 class Writer(Stream):
-    def __init__(self, shape: tuple[int, ...], latents: Mapping[str, Tensor]):
-        super().__init__(shape, {name: latent.detach().cpu() for name, latent in latents.items()})
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        latents: Mapping[str, Tensor],
+        *,
+        checked: bool = False,
+        on_cpu: bool = True,
+    ):
+        own = {name: latent.detach().cpu() if on_cpu else latent.detach() for name, latent in latents.items()}
+        super().__init__(shape, own, checked)
         self._encoder = RangeEncoder()
 
     def carry(
         self, symbols: Tensor | None, rows: Tensor, tables: np.ndarray, first_trellis_row: int = NO_TRELLIS
     ) -> tuple[Tensor, Tensor]:
         assert symbols is not None
-        self._encoder.encode(flat(symbols), flat(rows), tables)
+        self._encoder.encode(self._checked(flat(symbols)), flat(rows), tables)
         return symbols, rows
+
+    def carry_bits(self, answers: Tensor | None, chances_of_no: Tensor) -> Tensor:
+        assert answers is not None
+        encode_bits(self._encoder, self._checked(answers.numpy()), chances_of_no.numpy())
+        return answers
 
     def finish(self) -> bytes:
         return self._encoder.finish()
 
 
 class Reader(Stream):
-    def __init__(self, shape: tuple[int, ...], data: bytes):
-        super().__init__(shape, None)
+    def __init__(self, shape: tuple[int, ...], data: bytes, *, checked: bool = False):
+        super().__init__(shape, None, checked)
         self._decoder = RangeDecoder(data)
 
     def carry(
         self, symbols: Tensor | None, rows: Tensor, tables: np.ndarray, first_trellis_row: int = NO_TRELLIS
     ) -> tuple[Tensor, Tensor]:
         decoded, used_rows = self._decoder.decode(flat(rows), tables, first_trellis_row)
-        return unflat(decoded, rows), unflat(used_rows, rows)
+        return unflat(self._checked(decoded), rows), unflat(used_rows, rows)
+
+    def carry_bits(self, answers: Tensor | None, chances_of_no: Tensor) -> Tensor:
+        return torch.from_numpy(self._checked(decode_bits(self._decoder, chances_of_no.numpy())))
 
 
 def flat(x: Tensor) -> np.ndarray:

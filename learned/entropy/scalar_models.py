@@ -13,6 +13,7 @@ from ratelab.learned.entropy.tokens import (
     FIRST_MAGNITUDE,
     MAX_MAGNITUDE,
     PROBABILITY_BITS,
+    SKIP,
     cumulative_frequencies,
     token_masses,
 )
@@ -44,13 +45,14 @@ class FactorizedPrior(nn.Module):
         """Send `values`, (N, channels, *size), and return them as the decoder gets them."""
         centres = snap(self.centres).view(1, -1, 1, 1)
         if isinstance(channel, Stream):
-            rows = torch.arange(len(self.centres), dtype=torch.int32).view(1, -1, 1, 1).expand(1, -1, *size)
+            rows = torch.arange(len(self.centres), dtype=torch.int32, device=centres.device)
+            rows = rows.view(1, -1, 1, 1).expand(1, -1, *size)
             return _carry(channel, values, centres, rows, self._tables())
         assert values is not None and isinstance(channel, Estimator)
         decoded, relaxed = self.quantizer(values - centres)
         distance, sharpness = relaxed.abs()[..., None], self._log_sharpness().exp()[:, None, None]
         masses = ((0.5 - distance) * sharpness).sigmoid() - ((-0.5 - distance) * sharpness).sigmoid()
-        channel.charge(_bits((masses * self.logits.softmax(1)[:, None, None]).sum(-1)))
+        channel.charge(bits_of((masses * self.logits.softmax(1)[:, None, None]).sum(-1)))
         return decoded + centres
 
     def _log_sharpness(self) -> Tensor:
@@ -75,18 +77,38 @@ class ConditionalPrior(nn.Module):
         self.quantizer = quantizer or Quantizer()
 
     def forward(
-        self, channel: Channel, values: Tensor | None, log_scale: Tensor, mean: Tensor | float = 0.0
+        self,
+        channel: Channel,
+        values: Tensor | None,
+        log_scale: Tensor,
+        mean: Tensor | float = 0.0,
+        *,
+        where: Tensor | None = None,
     ) -> Tensor:
-        """Send `values`, shaped like `log_scale`, and return them as the decoder gets them."""
-        bounded = log_scale.clamp(_MIN_LOG_SCALE, _MAX_LOG_SCALE)
+        """Send `values`, shaped like `log_scale`, and return them as the decoder gets them.
+
+        With `where`, a boolean mask that broadcasts to `values`, the rest is not sent, and returned as zero.
+        """
+        decoded = self._send(channel, values, bounded_log_scale(log_scale), mean, where)
+        return decoded if where is None else torch.where(where, decoded, 0)
+
+    def _send(
+        self,
+        channel: Channel,
+        values: Tensor | None,
+        log_scale: Tensor,
+        mean: Tensor | float,
+        where: Tensor | None,
+    ) -> Tensor:
         if isinstance(channel, Stream):
-            rows = ((bounded - _MIN_LOG_SCALE) * _SCALES_PER_E).round().nan_to_num().int()
+            rows = ((log_scale - _MIN_LOG_SCALE) * _SCALES_PER_E).round().nan_to_num().int()
+            rows = rows if where is None else torch.where(where, rows, SKIP)
             return _carry(channel, values, mean, rows, _conditional_tables(self.distribution))
         assert values is not None and isinstance(channel, Estimator)
         decoded, relaxed = self.quantizer(values - mean)
-        distance, sharpness = relaxed.abs(), (-_InwardClamp.apply(log_scale, bounded)).exp()
+        distance, sharpness = relaxed.abs(), (-log_scale).exp()
         masses = self._survival((distance - 0.5) * sharpness) - self._survival((distance + 0.5) * sharpness)
-        channel.charge(_bits(masses))
+        channel.charge(bits_of(masses) if where is None else bits_of(masses) * where)
         return decoded + mean
 
     def _survival(self, x: Tensor) -> Tensor:
@@ -109,7 +131,14 @@ class _InwardClamp(torch.autograd.Function):
         return gradient * (gradient * ctx.saved_tensors[0] >= 0), None  # type: ignore[attr-defined]
 
 
-def _bits(masses: Tensor) -> Tensor:
+def bounded_log_scale(log_scale: Tensor) -> Tensor:
+    """Clamped to the scales that have tables, from 0.105 to 2981."""
+    bounded = log_scale.clamp(_MIN_LOG_SCALE, _MAX_LOG_SCALE)
+    return _InwardClamp.apply(log_scale, bounded) if log_scale.requires_grad else bounded
+
+
+def bits_of(masses: Tensor) -> Tensor:
+    """The cost of symbols of these probabilities."""
     return -(masses + _MIN_LIKELIHOOD).log2()
 
 
@@ -119,7 +148,8 @@ def _carry(
     symbols = None
     if values is not None:
         symbols = (values - mean).round().nan_to_num().clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE).int()
-    return stream.carry(symbols, rows, tables)[0].double() + mean
+        symbols = symbols.masked_fill(rows == SKIP, 0)  # as the decoder has them
+    return snap(stream.carry(symbols, rows, tables)[0].float()) + mean
 
 
 @functools.cache

@@ -1,8 +1,9 @@
-"""Arithmetic that gives the same bits on every machine.
+"""Fixed-point arithmetic: that of `cnn`, and of every learned codec's files in release 0.1.
 
-A probability that differs in its last bit wrecks the rest of a stream, so whatever feeds the range coder
-runs inside `exact_arithmetic()`. There every activation is an integer count of 2^-10, held in a float64 on
-the CPU. Products and sums of such integers stay below 2^53, so they are exact in any order.
+Stored files depend on each bit of it. New models need none of it: see `mode`.
+
+Inside `exact_arithmetic()` every activation is an integer count of 2^-10, held in a float64 on the CPU.
+Products and sums of such integers stay below 2^53, so they are exact in any order.
 
 Tables are built by `portable_exp` and `portable_log` from single IEEE 754 additions, multiplications and
 divisions, which every processor rounds alike. The libraries' own `exp` and `log` do not.

@@ -1,20 +1,82 @@
 """`exact=true`: a network's own `compress` and `decompress`, run so that its strings decode anywhere."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-from ratelab.errors import RatelabError
+from ratelab.devices import device_of
+from ratelab.learned.copies import float32_copy
+from ratelab.learned.exact.mode import floating_point, portable_arithmetic
+from ratelab.learned.foreign.portable_trial import one_sided_modules
+
+_USUAL_SCALES = 0.11, 256.0, 64  # the ends and the length of CompressAI's table
 
 
 class Portable:
-    """Stands in for a network in CompressAI's style, whose weights must not change while this is in use."""
+    """Stands in for a network in CompressAI's style, as its weights are now. The network is not changed.
+
+    A copy of it runs on the CPU in portable arithmetic, with tables that were built in that arithmetic too.
+    Modules that no probability can depend on, such as the two transforms, keep their speed and their device.
+    An op that cannot be made exact raises a `RatelabError` with its file and line.
+    """
 
     def __init__(self, network: nn.Module) -> None:
-        raise RatelabError("exact=true is not available yet")
+        self._device = device_of(network)
+        self._copy: Any = float32_copy(network, "cpu").eval()
+        with portable_arithmetic():
+            _build_tables(self._copy)
+        on_device = self._copy if self._device.type == "cpu" else float32_copy(self._copy, self._device)
+        self.fast_modules = one_sided_modules(on_device)
+        """The names of the modules that run in PyTorch's own floating point."""
+        for name in self.fast_modules:
+            forward = on_device.get_submodule(name).forward
+            self._copy.get_submodule(name).forward = _in_floating_point(forward, self._device)
 
     def compress(self, x: Tensor) -> dict[str, Any]:
-        raise NotImplementedError
+        return self._call(self._copy.compress, x.cpu().float())
 
     def decompress(self, *arguments: Any, **keywords: Any) -> Any:
-        raise NotImplementedError
+        return self._call(self._copy.decompress, *arguments, **keywords)
+
+    def _call(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        with portable_arithmetic():
+            result = method(*arguments, **keywords)
+        return _moved(result, self._device)
+
+
+def _moved(values: Any, device: torch.device) -> Any:
+    return values if device.type == "cpu" else tree_map_only(Tensor, lambda x: x.to(device), values)
+
+
+def _in_floating_point(forward: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
+    def fast(*arguments: Any, **keywords: Any) -> Any:
+        with floating_point():
+            result = forward(*_moved(arguments, device), **_moved(keywords, device))
+            return result if device.type == "cpu" else tree_map_only(Tensor, Tensor.cpu, result)
+
+    return fast
+
+
+def _build_tables(network: Any) -> None:
+    """Forget every table, and have the network build them again. Its classes may be its own copies."""
+    models = [module for module in network.modules() if hasattr(module, "_quantized_cdf")]
+    for model in models:
+        model._quantized_cdf, model._offset, model._cdf_length = torch.zeros(3, 0, dtype=torch.int32)
+        if hasattr(model, "scale_table"):
+            model.scale_table = _portable_scales(model.scale_table)
+    if hasattr(network, "update"):
+        network.update(**{"force": True} if "force" in inspect.signature(network.update).parameters else {})
+    for model in models:
+        if not model._offset.numel():
+            model.update()
+
+
+def _portable_scales(table: Tensor) -> Tensor:
+    """A geometric table like this one, whose last bits may be another machine's. `update` may replace it."""
+    ends = [float(f"{float(end):.4g}") for end in (table[0], table[-1])] if len(table) else _USUAL_SCALES[:2]
+    low, high = torch.tensor(ends, dtype=torch.float64).log().tolist()
+    return torch.linspace(low, high, len(table) or _USUAL_SCALES[2], dtype=torch.float64).exp().float()

@@ -3,8 +3,10 @@ import torch
 
 import ratelab
 from ratelab import RatelabError
+from ratelab.codec import DEFAULT_QUALITY
 from ratelab.learned import AnalysisTransform, Hyperprior, SynthesisTransform
 from ratelab.pixels import psnr
+from ratelab.train import Settings
 
 
 @pytest.fixture(params=["factorized", "hyperprior"])
@@ -12,9 +14,17 @@ def name(request):
     return request.param
 
 
-def test_untrained_it_says_how_to_train_it(name, photo):
-    with pytest.raises(RatelabError, match=f"ratelab train .* --model {name}"):
-        ratelab.get_codec(name).encode(photo)
+def test_it_knows_whether_it_is_trained(name, train_briefly):
+    codec = ratelab.get_codec(f"{name}:width=4,latents=4")
+    assert codec.has_random_weights()
+    assert not train_briefly(codec, steps=1).has_random_weights()
+
+
+def test_the_hyperprior_starts_with_room_for_the_default_quality():
+    low, high = Settings(**Hyperprior.recipe).quality
+    assert low < DEFAULT_QUALITY < high
+    assert Hyperprior.untrained(width=4).options == {"width": 4, "latents": 256}
+    assert Hyperprior.untrained(width=4, latents=8).options["latents"] == 8
 
 
 def test_it_learns_and_writes_what_it_estimates(name, photo, train_briefly, tmp_path):
@@ -32,13 +42,6 @@ def test_it_learns_and_writes_what_it_estimates(name, photo, train_briefly, tmp_
         assert codec.decode(codec.encode(x)).shape == x.shape
     with pytest.raises(RatelabError, match=codec.weights_hash().hex()):
         ratelab.decode(data)
-
-
-def test_an_inexact_layer_before_the_range_coder_is_refused(photo, train_briefly):
-    codec = Hyperprior(width=8, latents=8)
-    codec.hyper_synthesis.append(torch.nn.Tanh())
-    with pytest.raises(RatelabError, match="Tanh, which is not exact"):
-        train_briefly(codec, steps=1).encode(photo)
 
 
 def test_fresh_transforms_already_carry_a_picture(photo):
