@@ -7,8 +7,7 @@ from torch import Tensor
 from ratelab import container
 from ratelab.codec import Codec
 from ratelab.errors import RatelabError
-from ratelab.files import PathLike
-from ratelab.registry import codec_class, get_codec, trusted_names
+from ratelab.registry import CodecLike, as_codec, codec_class, trusted_names
 from ratelab.signatures import format_of
 from ratelab.uncompiled import uncompiled
 
@@ -21,18 +20,18 @@ _CODEC_OF = {
     "JXL": "jxl",
 }
 # Bare video streams: a start code, then a parameter set or a delimiter (annex B of H.265 and of H.266).
-_STREAMS = {"hevc": rb"\0?\0\0\1[\x40\x46]\x01", "vvc": rb"\0?\0\0\1\0[\x71\x79\xa1]"}
+_STREAMS = {"hevc": rb"\0?\0\0\x01[\x40\x46]\x01", "vvc": rb"\0?\0\0\x01\0[\x71\x79\xa1]"}
 _decoders: dict[tuple[type[Codec], bytes], Codec] = {}
 
 
 @uncompiled
-def decode(data: bytes, codec: Codec | PathLike | None = None) -> Tensor:
+def decode(data: bytes, codec: CodecLike | None = None) -> Tensor:
     """Return a file's image as float32 (C, H, W) in [0, 1].
 
     Name the `codec` only for a file made by a model or a codec that ratelab does not ship.
 
-    >>> import numpy as np
-    >>> data = get_codec("jpeg").encode(np.zeros((8, 12, 3), np.uint8))
+    >>> import numpy as np, ratelab
+    >>> data = ratelab.get_codec("jpeg").encode(np.zeros((8, 12, 3), np.uint8))
     >>> decode(data).shape
     torch.Size([3, 8, 12])
     """
@@ -41,7 +40,7 @@ def decode(data: bytes, codec: Codec | PathLike | None = None) -> Tensor:
     data = bytes(data)
     if codec is None:
         codec = codec_for(data)
-    return (codec if isinstance(codec, Codec) else get_codec(codec)).decode(data)
+    return as_codec(codec).decode(data)
 
 
 def codec_for(data: bytes) -> Codec:

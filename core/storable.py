@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ratelab.errors import warn
-from ratelab.imaging.profiles import profile_to_keep
+from ratelab.errors import RatelabError, warn
 from ratelab.pixels import ImageLike, as_samples, clipped, drop_alpha, has_alpha, holds, sample_depth
+
+LARGEST_PROFILE = 255 * 65519  # what a JPEG file can hold (ICC.1 annex B.4)
+_SPACE = slice(16, 20)  # ICC.1 7.2.6
 
 
 class Keeps(NamedTuple):
@@ -35,6 +37,20 @@ def storable(
     if changes := changes + rounding:
         warn(f"for {name} the image was {' and '.join(changes)}")
     return x, profile
+
+
+def profile_to_keep(profile: bytes | None, channels: int, holds_one: bool) -> tuple[bytes | None, list[str]]:
+    """The profile if it can go into a file of so many channels; otherwise what to tell the user."""
+    if profile is None:
+        return None, []
+    if not isinstance(profile, bytes):
+        raise RatelabError(f"a profile is given as bytes, not {type(profile).__name__}")
+    space, ours = profile[_SPACE], b"RGB " if channels >= 3 else b"GRAY"
+    if space != ours and space in (b"RGB ", b"GRAY", b"CMYK", b"Lab "):
+        return None, [f"stored as {ours.decode().strip()} without its {space.decode().strip()} ICC profile"]
+    if not holds_one or len(profile) > LARGEST_PROFILE:
+        return None, ["stored without its ICC profile, so its colours may look different"]
+    return profile, []
 
 
 def _rounding(x: Tensor, keeps: Keeps, lossless: bool) -> list[str]:

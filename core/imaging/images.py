@@ -16,10 +16,10 @@ from ratelab.imaging import arrays, deep_images, extra_formats, tiff
 from ratelab.imaging.boxes import jp2_header_boxes
 from ratelab.imaging.losses import FIRST_FRAME, collecting_losses, report_loss
 from ratelab.imaging.pillow_files import opened, upright_samples
-from ratelab.imaging.profiles import profile_to_keep
 from ratelab.pixels import ImageLike, as_image, bit_depth, drop_alpha, has_alpha, own_profile, to_pillow
 from ratelab.registry import get_codec
 from ratelab.signatures import format_of
+from ratelab.storable import profile_to_keep
 
 # A reader that returns None leaves the file to Pillow.
 _READERS: dict[str, Callable[[bytes], Tensor | None]] = {

@@ -10,9 +10,7 @@ from ratelab.rlb import unpack
 from ratelab.signatures import format_of
 
 JPEG_MARKER, JPEG_TAG = 0xE2, b"ICC_PROFILE\0"  # ICC.1 annex B.4
-LARGEST_PROFILE = 255 * (65533 - len(JPEG_TAG) - 2)  # what a JPEG file can hold
 _START_OF_SCAN = 0xDA
-_SPACE = slice(16, 20)  # ICC.1 7.2.6
 
 
 def read_profile(source: PathLike | bytes) -> bytes | None:
@@ -37,20 +35,6 @@ def read_profile(source: PathLike | bytes) -> bytes | None:
             raise
         return None
     return profile if isinstance(profile, bytes) and profile else None
-
-
-def profile_to_keep(profile: bytes | None, channels: int, holds_one: bool) -> tuple[bytes | None, list[str]]:
-    """The profile if it can go into a file of so many channels; otherwise what to tell the user."""
-    if profile is None:
-        return None, []
-    if not isinstance(profile, bytes):
-        raise RatelabError(f"a profile is given as bytes, not {type(profile).__name__}")
-    space, ours = profile[_SPACE], b"RGB " if channels >= 3 else b"GRAY"
-    if space != ours and space in (b"RGB ", b"GRAY", b"CMYK", b"Lab "):
-        return None, [f"stored as {ours.decode().strip()} without its {space.decode().strip()} ICC profile"]
-    if not holds_one or len(profile) > LARGEST_PROFILE:
-        return None, ["stored without its ICC profile, so its colours may look different"]
-    return profile, []
 
 
 def _pillow_profile(data: bytes) -> object:
