@@ -70,6 +70,15 @@ class Codec(nn.Module):
     A subclass implements `compress` and `decode`, and `forward` if it is to be trained or used as a layer.
     Every other member has a default, and is all that the commands know of any codec, ours included. The
     constructor's keyword arguments are the keys of the codec's spec, parsed by their annotations.
+
+    >>> class Raw(Codec):
+    ...     def compress(self, x, quality):
+    ...         return bytes(x.shape) + (255 * x).round().byte().numpy().tobytes()
+    ...
+    ...     def decode(self, data):
+    ...         return torch.tensor(list(data[3:])).reshape(*data[:3]) / 255
+    >>> Raw().decode(Raw().encode(torch.ones(1, 1, 2)))
+    tensor([[[1., 1.]]])
     """
 
     # What it is.
@@ -308,7 +317,11 @@ class Codec(nn.Module):
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Run in evaluation mode, without gradients or autocast. Each part then returns to its own mode."""
+        """Run in evaluation mode, without gradients or autocast. Each part then returns to its own mode.
+
+        Any number of threads may be inside at once. The mode is the module's, so while one of them is, a
+        `forward` in another thread runs in evaluation mode too.
+        """
         with in_mode(self, training=False), torch.no_grad(), without_autocast(device_of(self)):
             yield
 

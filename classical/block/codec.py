@@ -42,6 +42,10 @@ class Block(RlbCodec):
     adaptive arithmetic coding. "zonal" allocates bits by variance, and writes fixed-length codes.
 
     "klt" is separable, fitted to each image, and stored in its file.
+
+    >>> codec = Block(transform="wht", size=4)
+    >>> codec.decode(codec.encode(torch.rand(3, 10, 14), quality=50)).shape
+    torch.Size([3, 10, 14])
     """
 
     name = "block"

@@ -18,6 +18,9 @@ def huffman_lengths(counts: ArrayLike, *, max_length: int | None = None) -> np.n
 
     A symbol that never occurs gets length 0, and a lone symbol length 1. With `max_length` the code is the
     best among those that keep the limit, found by package-merge (Larmore and Hirschberg, 1990).
+
+    >>> huffman_lengths([8, 4, 2, 2]).tolist()
+    [1, 2, 3, 3]
     """
     weights = np.asarray(counts, np.float64)
     if weights.ndim != 1 or not np.all(np.isfinite(weights) & (weights >= 0)):
@@ -51,7 +54,11 @@ def canonical_codes(lengths: ArrayLike) -> list[int]:
 
 
 def huffman_code(symbols: Iterable[Hashable], *, max_length: int | None = None) -> dict[Any, str]:
-    """The best code for a message, or for a mapping from symbols to counts, as strings of 0 and 1."""
+    """The best code for a message, or for a mapping from symbols to counts, as strings of 0 and 1.
+
+    >>> sorted(huffman_code("aaaabbc").items())
+    [('a', '0'), ('b', '10'), ('c', '11')]
+    """
     counts = symbols if isinstance(symbols, Mapping) else Counter(_plain(symbols))
     lengths = huffman_lengths(list(counts.values()), max_length=max_length)
     words = zip(counts, canonical_codes(lengths), lengths, strict=True)
@@ -59,7 +66,11 @@ def huffman_code(symbols: Iterable[Hashable], *, max_length: int | None = None) 
 
 
 def huffman_encode(symbols: Iterable[Hashable], code: Mapping[Any, str]) -> str:
-    """The message's codewords, joined."""
+    """The message's codewords, joined.
+
+    >>> huffman_encode("abca", {"a": "0", "b": "10", "c": "11"})
+    '010110'
+    """
     try:
         return "".join(code[symbol] for symbol in _plain(symbols))
     except KeyError as error:
@@ -67,7 +78,11 @@ def huffman_encode(symbols: Iterable[Hashable], code: Mapping[Any, str]) -> str:
 
 
 def huffman_decode(bits: str, code: Mapping[Any, str]) -> list[Any]:
-    """The inverse of `huffman_encode`."""
+    """The inverse of `huffman_encode`.
+
+    >>> huffman_decode("010110", {"a": "0", "b": "10", "c": "11"})
+    ['a', 'b', 'c', 'a']
+    """
     symbol_of = {word: symbol for symbol, word in code.items()}
     symbols, word = [], ""
     for bit in bits:

@@ -20,7 +20,11 @@ class Runs(NamedTuple):
 
 
 def entropy(probabilities: Values) -> Tensor:
-    """−Σ p·log2 p over the last dimension, in bits. Counts will do: they are normalized."""
+    """−Σ p·log2 p over the last dimension, in bits. Counts will do: they are normalized.
+
+    >>> float(entropy([0.5, 0.25, 0.25]))
+    1.5
+    """
     weights = as_positive("probabilities", probabilities, dims=1, or_zero=True)
     totals = weights.sum(-1, keepdim=True)
     if not bool((totals > 0).all()):
@@ -30,7 +34,11 @@ def entropy(probabilities: Values) -> Tensor:
 
 
 def empirical_entropy(symbols: Symbols) -> float:
-    """The entropy of the histogram of a tensor's values, or of any symbols such as a string's letters."""
+    """The entropy of the histogram of a tensor's values, or of any symbols such as a string's letters.
+
+    >>> float(empirical_entropy("aabc"))
+    1.5
+    """
     if isinstance(symbols, Tensor | np.ndarray):
         return float(entropy(as_tensor("symbols", symbols).detach().unique(return_counts=True)[1]))
     try:
@@ -41,12 +49,20 @@ def empirical_entropy(symbols: Symbols) -> float:
 
 
 def run_length_encode(x: Values) -> Runs:
-    """The runs of equal values in `x`, read in row-major order."""
+    """The runs of equal values in `x`, read in row-major order.
+
+    >>> [part.tolist() for part in run_length_encode([7, 7, 7, 0, 7])]
+    [[7, 0, 7], [3, 1, 1]]
+    """
     return Runs(*as_tensor("x", x).flatten().unique_consecutive(return_counts=True))
 
 
 def run_length_decode(values: Values, lengths: Values) -> Tensor:
-    """The flat sequence that `run_length_encode` was given."""
+    """The flat sequence that `run_length_encode` was given.
+
+    >>> run_length_decode([7, 0], [3, 1]).tolist()
+    [7, 7, 7, 0]
+    """
     values, lengths = as_tensor("values", values), as_tensor("lengths", lengths)
     if lengths.is_floating_point() or lengths.shape != values.shape or bool((lengths < 0).any()):
         raise RatelabError(f"lengths must be a count for each of the {values.numel()} values")
@@ -60,6 +76,9 @@ def dpcm_encode(
 
     `predictor[k]` weighs the sample k + 1 places back; samples before the first are zero. With a
     `quantizer` the loop is closed: prediction is from what the decoder will have, so errors never add up.
+
+    >>> dpcm_encode([10.0, 12.0, 11.0]).tolist()
+    [10.0, 2.0, -1.0]
     """
     x = as_floats("x", x, dims=1)
     weights = _weights(predictor, x)
@@ -74,7 +93,11 @@ def dpcm_encode(
 
 
 def dpcm_decode(residuals: Values, *, predictor: Values = (1.0,)) -> Tensor:
-    """The signal from the errors that `dpcm_encode` gave."""
+    """The signal from the errors that `dpcm_encode` gave.
+
+    >>> dpcm_decode([10.0, 2.0, -1.0]).tolist()
+    [10.0, 12.0, 11.0]
+    """
     residuals = as_floats("residuals", residuals, dims=1)
     weights = _weights(predictor, residuals)
     if weights.tolist() == [1] and not weights.requires_grad:

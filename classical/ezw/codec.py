@@ -41,6 +41,10 @@ class Ezw(container.RlbCodec):
     With `bpp` it stops at the exact byte; with `quality`, at the end of a dominant pass. `wavelet` may be
     any lifting wavelet, also a learnable one; the file holds it. Small images get fewer `levels`. With
     `partial`, `decode` takes a file that was cut short.
+
+    >>> data = Ezw().encode_to_size(torch.rand(1, 32, 32), 200)
+    >>> len(data), Ezw().decode(data[:100], partial=True).shape
+    (200, torch.Size([1, 32, 32]))
     """
 
     name = "ezw"

@@ -118,6 +118,10 @@ def ezw_passes(coefficients: Values, levels: int | None = None) -> list[EzwPass]
     """Code a wavelet mosaic (H, W), as in the textbooks' exercises, down to the threshold 1.
 
     By default it is taken to have as many levels as its size allows.
+
+    >>> first = ezw_passes([[63, -34], [-31, 23]])[0]
+    >>> first.dominant, first.subordinate
+    ('PNTT', '10')
     """
     x = as_finite("coefficients", coefficients, dims=2).detach().cpu()
     if x.ndim != 2:

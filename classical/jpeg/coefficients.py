@@ -40,6 +40,13 @@ class Coefficients:
 
 
 def read_coefficients(data: bytes) -> Coefficients:
+    """The levels and tables of a DCT-based file, without decoding its picture.
+
+    >>> import ratelab
+    >>> file = read_coefficients(ratelab.get_codec("jpeg").encode(torch.rand(3, 16, 32)))
+    >>> [tuple(levels.shape) for levels in file.levels]
+    [(2, 4, 8, 8), (1, 2, 8, 8), (1, 2, 8, 8)]
+    """
     content = read_file(data)
     if not isinstance(content, Quantized):
         raise RatelabError("a lossless JPEG file has no DCT coefficients")
@@ -58,7 +65,14 @@ def read_coefficients(data: bytes) -> Coefficients:
 def write_coefficients(
     coefficients: Coefficients, *, progressive: bool = False, optimize: bool = True, restart_interval: int = 0
 ) -> bytes:
-    """A file with exactly these coefficients. Progressive and 12-bit files always get optimal tables."""
+    """A file with exactly these coefficients. Progressive and 12-bit files always get optimal tables.
+
+    >>> import ratelab
+    >>> data = ratelab.get_codec("jpeg").encode(torch.rand(3, 16, 16))
+    >>> progressive = write_coefficients(read_coefficients(data), progressive=True)
+    >>> torch.equal(ratelab.decode(progressive), ratelab.decode(data))
+    True
+    """
     check_restart_interval(restart_interval)
     frame = _checked_frame(coefficients)
     tables = _scanned("tables", coefficients.tables, (len(frame.sampling), 8, 8), 1, 65535)

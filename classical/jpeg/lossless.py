@@ -21,6 +21,11 @@ class JpegLossless(Codec):
 
     - `predictor`: one of table H.1, or `auto` for the one that gives the smallest file.
     - `bits`: the depth of a sample, from 2 to 16. By default it is the depth that holds the image exactly.
+
+    >>> import torch
+    >>> x, codec = torch.randint(4096, (1, 8, 8)) / 4095, JpegLossless()
+    >>> torch.equal(codec.decode(codec.encode(x)), x)
+    True
     """
 
     name, extension = "jpeg-lossless", ".jpg"

@@ -30,7 +30,11 @@ _CHROMA = (  # table K.2
 
 
 def standard_tables() -> Tensor:
-    """The luma and chroma tables of T.81 annex K, (2, 8, 8): libjpeg's at quality 50."""
+    """The luma and chroma tables of T.81 annex K, (2, 8, 8): libjpeg's at quality 50.
+
+    >>> standard_tables()[0, 0, :4]
+    tensor([16., 11., 10., 16.])
+    """
     return torch.tensor([_LUMA, _CHROMA], dtype=torch.float32).reshape(2, 8, 8)
 
 

@@ -25,7 +25,11 @@ _TOLERANCE = 1e-8  # of a level's move, in standard deviations
 
 
 class ScalarQuantizer(NamedTuple):
-    """Rising reconstruction `levels`, the `thresholds` between them, and the error on the design source."""
+    """Rising reconstruction `levels`, the `thresholds` between them, and the error on the design source.
+
+    >>> lloyd_max("gaussian", 4).indices([-2.0, 0.1, 1.2]).tolist()
+    [0, 2, 3]
+    """
 
     levels: Tensor
     thresholds: Tensor
@@ -49,6 +53,9 @@ def lloyd_max(
 
     `source` is "gaussian", "laplacian" or "uniform" (of unit variance), a tensor of samples, or a density
     function, which need not be normalized, with the `support` (low, high) to integrate it over.
+
+    >>> [round(level, 2) for level in lloyd_max("gaussian", 4).levels.tolist()]
+    [-1.51, -0.45, 0.45, 1.51]
     """
     check_count("levels", levels, 1, 4096)
     if isinstance(source, str):

@@ -22,7 +22,11 @@ class DistortionSplit(NamedTuple):
 
 
 def midrise(x: Values, step: Values = 1.0, *, levels: int | None = None) -> Tensor:
-    """step·(⌈x/step⌉ − ½), which has no level at zero; held to an even number of `levels` if given."""
+    """step·(⌈x/step⌉ − ½), which has no level at zero; held to an even number of `levels` if given.
+
+    >>> midrise([-0.2, 0.2, 1.7]).tolist()
+    [-0.5, 0.5, 1.5]
+    """
     x = as_floats("x", x)
     step = as_parameter("step", step, x)
     scaled = x / step
@@ -30,7 +34,11 @@ def midrise(x: Values, step: Values = 1.0, *, levels: int | None = None) -> Tens
 
 
 def midtread(x: Values, step: Values = 1.0, *, levels: int | None = None) -> Tensor:
-    """step·⌊x/step + ½⌋, which has a level at zero; held to an odd number of `levels` if given."""
+    """step·⌊x/step + ½⌋, which has a level at zero; held to an odd number of `levels` if given.
+
+    >>> midtread([3.0, 5.0, 13.0], step=8).tolist()
+    [0.0, 8.0, 16.0]
+    """
     x = as_floats("x", x)
     step = as_parameter("step", step, x)
     scaled = x / step
@@ -42,6 +50,9 @@ def dead_zone(x: Values, step: Values = 1.0, *, width: Values = 2.0, offset: Val
 
     Other cells are reconstructed the fraction `offset` of the way from their inner end. The defaults are
     the quantizer of JPEG 2000 and of bit-plane coders; `width=1` is a midtread quantizer.
+
+    >>> dead_zone([0.9, 1.1, -2.7]).tolist()
+    [0.0, 1.5, -2.5]
     """
     x = as_floats("x", x)
     step, edge = as_parameter("step", step, x), as_parameter("width", width, x) / 2
@@ -54,7 +65,11 @@ def dead_zone(x: Values, step: Values = 1.0, *, width: Values = 2.0, offset: Val
 
 
 def sqnr(x: Values, quantized: Values, *, dim: int | tuple[int, ...] | None = None) -> Tensor:
-    """The signal's power over the error's, in dB, over everything or along `dim`."""
+    """The signal's power over the error's, in dB, over everything or along `dim`.
+
+    >>> round(float(sqnr([10.0, -10.0], [9.0, -9.0])), 1)
+    20.0
+    """
     x, errors = _squared_errors(x, quantized, dim)
     noise = errors.mean(dim)
     return torch.where(noise > 0, 10 * torch.log10(x.square().mean(dim) / noise), torch.inf)
@@ -63,7 +78,11 @@ def sqnr(x: Values, quantized: Values, *, dim: int | tuple[int, ...] | None = No
 def distortion_split(
     x: Values, quantized: Values, *, limit: Values, dim: int | tuple[int, ...] | None = None
 ) -> DistortionSplit:
-    """Split the mean squared error by whether |x| ≤ `limit`: for a uniform quantizer, levels·step/2."""
+    """Split the mean squared error by whether |x| ≤ `limit`: for a uniform quantizer, levels·step/2.
+
+    >>> [float(part) for part in distortion_split([0.0, 3.0], [0.5, 1.0], limit=2)]
+    [0.125, 2.0]
+    """
     x, errors = _squared_errors(x, quantized, dim)
     inside = x.abs() <= as_parameter("limit", limit, x)
     return DistortionSplit((errors * inside).mean(dim), (errors * ~inside).mean(dim))

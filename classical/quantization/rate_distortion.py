@@ -30,14 +30,22 @@ class RateDistortionPoint(NamedTuple):
 
 
 def gaussian_rate(distortion: Values, *, variance: Values = 1.0) -> Tensor:
-    """R(D) = max(0, ½·log2(σ²/D)) of a memoryless Gaussian source under squared error."""
+    """R(D) = max(0, ½·log2(σ²/D)) of a memoryless Gaussian source under squared error.
+
+    >>> round(float(gaussian_rate(1, variance=16)), 6)
+    2.0
+    """
     distortion = as_positive("distortion", distortion)
     variance = as_parameter("variance", variance, distortion, or_zero=True)
     return 0.5 * torch.log2((variance / distortion).clamp(min=1))
 
 
 def gaussian_distortion(rate: Values, *, variance: Values = 1.0) -> Tensor:
-    """D(R) = σ²·2^(−2R), the inverse of `gaussian_rate`."""
+    """D(R) = σ²·2^(−2R), the inverse of `gaussian_rate`.
+
+    >>> float(gaussian_distortion(2, variance=16))
+    1.0
+    """
     rate = as_positive("rate", rate, or_zero=True)
     return as_parameter("variance", variance, rate, or_zero=True) * torch.exp2(-2 * rate)
 
@@ -49,6 +57,9 @@ def reverse_water_filling(
 
     Every component is left with the same distortion, the water level; one whose variance lies below the
     level gets no bits. The level is found in closed form, so gradients are exact.
+
+    >>> reverse_water_filling([16, 4, 0.5], rate=1).rates.round(decimals=6).tolist()
+    [2.0, 1.0, 0.0]
     """
     variances = as_positive("variances", variances, dims=1, or_zero=True)
     count = variances.shape[-1]
@@ -87,6 +98,10 @@ def blahut_arimoto(
     `probabilities` is (..., X), or counts; `distortions[..., x, y]` is the cost of reproducing x as y. A
     tensor of slopes, in bits for a unit of distortion, traces the curve. The iteration ends when Blahut's
     bounds put the rate within `tolerance` bits of the curve.
+
+    >>> point = blahut_arimoto([0.5, 0.5], [[0, 1], [1, 0]], slope=2)
+    >>> round(float(point.distortion), 3), round(float(point.rate), 3)  # R = 1 − H(D)
+    (0.2, 0.278)
     """
     source = as_positive("probabilities", probabilities, dims=1, or_zero=True).double()
     costs = as_positive("distortions", distortions, dims=2, or_zero=True).to(source)

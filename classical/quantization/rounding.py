@@ -18,6 +18,10 @@ def relaxed_round(x: Tensor, rounding: Rounding = "ste") -> Tensor:
     - `ste` (straight-through) rounds exactly, halves to even, and has the gradient of the identity.
     - `soft` is round(x) + (x − round(x))³, within 1/8 of the rounded value (Shin and Song, 2017).
     - `noise` adds uniform noise in [−½, ½) (Ballé et al., 2017).
+
+    >>> x = torch.tensor([0.3, 1.75], requires_grad=True)
+    >>> relaxed_round(x).tolist(), torch.autograd.grad(relaxed_round(x).sum(), x)[0].tolist()
+    ([0.0, 2.0], [1.0, 1.0])
     """
     check_choice("rounding", rounding, get_args(Rounding))
     if rounding == "noise":

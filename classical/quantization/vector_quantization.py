@@ -13,7 +13,12 @@ _MAX_ITERATIONS = 200
 
 
 class VectorQuantizer(NamedTuple):
-    """A `codebook` (K, D), and its squared error for one component of the vectors it was designed on."""
+    """A `codebook` (K, D), and its squared error for one component of the vectors it was designed on.
+
+    >>> quantizer = lbg([[0, 0], [0, 2], [8, 8], [8, 10]], 2)
+    >>> quantizer([[7.0, 7.0]]).tolist()
+    [[8.0, 9.0]]
+    """
 
     codebook: Tensor
     mse: float
@@ -36,6 +41,9 @@ def lbg(vectors: Values, size: int, *, tolerance: float = 1e-4) -> VectorQuantiz
 
     From the mean alone, split the codewords with the most error, and run Lloyd's iteration until the
     error falls by less than the fraction `tolerance`; repeat until there are enough.
+
+    >>> sorted(lbg([[0, 0], [0, 2], [8, 8], [8, 10]], 2).codebook.tolist())
+    [[0.0, 1.0], [8.0, 9.0]]
     """
     given = as_finite("vectors", vectors, dims=2).detach()
     points = given.reshape(-1, given.shape[-1]).double()

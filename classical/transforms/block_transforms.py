@@ -23,6 +23,9 @@ class BlockTransform:
     `BlockTransform.named` makes the textbook ones. For your own, `basis` is an (n, n) matrix whose rows are
     applied down the columns, and along the rows too unless `horizontal` is given; or (n, n, n, n), an image
     for each coefficient. Gradients reach them. `orthonormal` promises that the transpose is the inverse.
+
+    >>> BlockTransform.named("wht", 2)(torch.ones(2, 2))[0, 0].round().tolist()
+    [[2.0, 0.0], [0.0, 0.0]]
     """
 
     def __init__(self, basis: Values, horizontal: Values | None = None, *, orthonormal: bool = False) -> None:
@@ -97,13 +100,21 @@ class BlockTransform:
 
 
 def dft_matrix(size: int) -> Tensor:
-    """The unitary DFT: exp(−2πi·kn/N)/√N."""
+    """The unitary DFT: exp(−2πi·kn/N)/√N.
+
+    >>> (2 * dft_matrix(4)[1]).imag.round().int().tolist()
+    [0, -1, 0, 1]
+    """
     check_count("size", size)
     return torch.fft.fft(torch.eye(size, dtype=torch.float64), norm="ortho")
 
 
 def walsh_matrix(size: int) -> Tensor:
-    """The orthonormal Walsh–Hadamard transform in sequency order: row k changes sign k times."""
+    """The orthonormal Walsh–Hadamard transform in sequency order: row k changes sign k times.
+
+    >>> (2 * walsh_matrix(4)).round().int().tolist()
+    [[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, -1, 1], [1, -1, 1, -1]]
+    """
     check_count("size", size)
     if size & (size - 1):
         raise RatelabError(f"size must be a power of two for the Walsh–Hadamard transform, not {size}")
@@ -114,7 +125,11 @@ def walsh_matrix(size: int) -> Tensor:
 
 
 def klt_matrix(covariance: Values) -> Tensor:
-    """A covariance matrix's eigenvectors as rows, strongest first, signed like the DCT's rows."""
+    """A covariance matrix's eigenvectors as rows, strongest first, signed like the DCT's rows.
+
+    >>> klt_matrix([[1.0, 0.9], [0.9, 1.0]]).round(decimals=2).tolist()
+    [[0.71, 0.71], [0.71, -0.71]]
+    """
     covariance = as_finite("covariance", covariance, dims=2)
     if covariance.shape[-1] != covariance.shape[-2] or not torch.allclose(
         covariance, covariance.mT, atol=1e-6

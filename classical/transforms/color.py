@@ -18,12 +18,20 @@ def rgb_to_ycbcr(x: Tensor) -> Tensor:
     """JPEG's colour transform, which is also JPEG 2000's irreversible one (ICT).
 
     It is linear, so samples may have any scale or level shift. Cb and Cr are centred on zero.
+
+    >>> red = torch.tensor([200.0, 0, 0]).reshape(3, 1, 1)
+    >>> rgb_to_ycbcr(red).round().flatten().tolist()
+    [60.0, -34.0, 100.0]
     """
     return _mix(x, TO_YCBCR)
 
 
 def ycbcr_to_rgb(x: Tensor) -> Tensor:
-    """The inverse of `rgb_to_ycbcr`."""
+    """The inverse of `rgb_to_ycbcr`.
+
+    >>> ycbcr_to_rgb(torch.tensor([90.0, 0, 0]).reshape(3, 1, 1)).flatten().tolist()
+    [90.0, 90.0, 90.0]
+    """
     return _mix(x, TO_RGB)
 
 
@@ -31,26 +39,41 @@ def rgb_to_rct(x: Tensor) -> Tensor:
     """JPEG 2000's reversible transform (T.800 G.2): ⌊(R + 2G + B) / 4⌋, B − G, R − G.
 
     Samples are whole numbers, of an integer or a float type. For floats the floor passes gradients through.
+
+    >>> rgb_to_rct(torch.tensor([10, 20, 50]).reshape(3, 1, 1)).flatten().tolist()
+    [25, 30, -10]
     """
     red, green, blue = _signed_planes(x)
     return torch.stack([_floor_quarter(red + 2 * green + blue), blue - green, red - green], -3)
 
 
 def rct_to_rgb(x: Tensor) -> Tensor:
-    """The exact inverse of `rgb_to_rct`."""
+    """The exact inverse of `rgb_to_rct`.
+
+    >>> rct_to_rgb(torch.tensor([25, 30, -10]).reshape(3, 1, 1)).flatten().tolist()
+    [10, 20, 50]
+    """
     luma, blue_excess, red_excess = _signed_planes(x)
     green = luma - _floor_quarter(blue_excess + red_excess)
     return torch.stack([red_excess + green, green, blue_excess + green], -3)
 
 
 def subsample(x: Tensor, factors: tuple[int, int] = (2, 2)) -> Tensor:
-    """Average over cells of `factors` (rows, columns). A cell cut by the edge averages what it holds."""
+    """Average over cells of `factors` (rows, columns). A cell cut by the edge averages what it holds.
+
+    >>> subsample(torch.tensor([[0.0, 2, 8], [2, 4, 8]])).tolist()
+    [[2.0, 8.0]]
+    """
     planes = functional.avg_pool2d(_planes(x, factors), factors, ceil_mode=True)
     return planes.reshape(*x.shape[:-2], *planes.shape[-2:])
 
 
 def upsample(x: Tensor, factors: tuple[int, int] = (2, 2), *, size: tuple[int, int] | None = None) -> Tensor:
-    """Undo `subsample` by linear interpolation between cell centres, as libjpeg does, and crop to `size`."""
+    """Undo `subsample` by linear interpolation between cell centres, as libjpeg does, and crop to `size`.
+
+    >>> upsample(torch.tensor([[0.0, 4]]), (1, 2)).tolist()
+    [[0.0, 1.0, 3.0, 4.0]]
+    """
     planes = functional.interpolate(_planes(x, factors), scale_factor=factors, mode="bilinear")
     height, width = size or planes.shape[-2:]
     if not (0 < height <= planes.shape[-2] and 0 < width <= planes.shape[-1]):

@@ -28,7 +28,12 @@ Method = Literal["matrix", "fft"]
 def dct_matrix(
     size: int, *, dtype: torch.dtype = torch.float32, device: torch.device | None = None
 ) -> Tensor:
-    """The matrix whose row k is the cosine of frequency k. Its transpose is its inverse."""
+    """The matrix whose row k is the cosine of frequency k. Its transpose is its inverse.
+
+    >>> dct_matrix(2)
+    tensor([[ 0.7071,  0.7071],
+            [ 0.7071, -0.7071]])
+    """
     check_count("size", size)
     index = torch.arange(size, dtype=torch.float64)
     matrix = torch.cos(index[:, None] * (2 * index + 1) * math.pi / (2 * size)) * math.sqrt(2 / size)
@@ -37,7 +42,11 @@ def dct_matrix(
 
 
 def dct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
-    """Transform along `dim`: by a matrix in O(n²), or through the FFT in O(n log n) (Makhoul, 1980)."""
+    """Transform along `dim`: by a matrix in O(n²), or through the FFT in O(n log n) (Makhoul, 1980).
+
+    >>> dct(torch.tensor([1.0, 2, 4, 9])).round().tolist()
+    [8.0, -6.0, 2.0, -1.0]
+    """
     x = _signals(x, dim, method)
     if method == "matrix":
         return (x @ dct_matrix(x.shape[-1], dtype=x.dtype, device=x.device).T).movedim(-1, dim)
@@ -47,7 +56,11 @@ def dct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
 
 
 def idct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
-    """The inverse of `dct`, which is the DCT-III."""
+    """The inverse of `dct`, which is the DCT-III.
+
+    >>> idct(torch.tensor([8.0, 0, 0, 0]))
+    tensor([4., 4., 4., 4.])
+    """
     x = _signals(x, dim, method)
     if method == "matrix":
         return (x @ dct_matrix(x.shape[-1], dtype=x.dtype, device=x.device)).movedim(-1, dim)
@@ -56,17 +69,29 @@ def idct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
 
 
 def dct2(x: Tensor, *, method: Method = "matrix") -> Tensor:
-    """Transform the last two dimensions."""
+    """Transform the last two dimensions.
+
+    >>> dct2(torch.tensor([[8.0, 4], [2, 0]])).round().tolist()
+    [[7.0, 3.0], [5.0, 1.0]]
+    """
     return dct(dct(x, method=method), dim=-2, method=method)
 
 
 def idct2(x: Tensor, *, method: Method = "matrix") -> Tensor:
-    """The inverse of `dct2`."""
+    """The inverse of `dct2`.
+
+    >>> idct2(torch.tensor([[7.0, 3], [5, 3]])).round().tolist()
+    [[9.0, 3.0], [1.0, 1.0]]
+    """
     return idct(idct(x, dim=-2, method=method), method=method)
 
 
 def to_blocks(x: Tensor, block_size: int = 8) -> Tensor:
-    """Cut (…, H, W) into (…, rows, columns, block_size, block_size), repeating the edge to fill blocks."""
+    """Cut (…, H, W) into (…, rows, columns, block_size, block_size), repeating the edge to fill blocks.
+
+    >>> to_blocks(torch.rand(3, 20, 30)).shape
+    torch.Size([3, 3, 4, 8, 8])
+    """
     check_count("block_size", block_size)
     if x.ndim < 2 or x.numel() == 0:
         raise RatelabError(f"x must have the shape (…, H, W), not {tuple(x.shape)}")
@@ -79,7 +104,12 @@ def to_blocks(x: Tensor, block_size: int = 8) -> Tensor:
 
 
 def from_blocks(blocks: Tensor, size: tuple[int, int] | None = None) -> Tensor:
-    """The inverse of `to_blocks`, cropped to the original `size` (H, W)."""
+    """The inverse of `to_blocks`, cropped to the original `size` (H, W).
+
+    >>> x = torch.rand(20, 30)
+    >>> torch.equal(from_blocks(to_blocks(x), (20, 30)), x)
+    True
+    """
     if blocks.ndim < 4:
         raise RatelabError(f"blocks must have the shape (…, rows, columns, B, B), not {tuple(blocks.shape)}")
     x = blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
@@ -90,12 +120,21 @@ def from_blocks(blocks: Tensor, size: tuple[int, int] | None = None) -> Tensor:
 
 
 def block_dct(x: Tensor, block_size: int = 8, *, method: Method = "matrix") -> Tensor:
-    """The DCT of each block of (…, H, W), as (…, rows, columns, block_size, block_size)."""
+    """The DCT of each block of (…, H, W), as (…, rows, columns, block_size, block_size).
+
+    >>> block_dct(torch.ones(8, 16))[..., 0, 0].round().tolist()  # the DC of each block
+    [[8.0, 8.0]]
+    """
     return dct2(to_blocks(x, block_size), method=method)
 
 
 def block_idct(blocks: Tensor, size: tuple[int, int] | None = None, *, method: Method = "matrix") -> Tensor:
-    """The inverse of `block_dct`, cropped to the original `size` (H, W)."""
+    """The inverse of `block_dct`, cropped to the original `size` (H, W).
+
+    >>> x = torch.rand(20, 30)
+    >>> torch.allclose(block_idct(block_dct(x), (20, 30)), x, atol=1e-5)
+    True
+    """
     return from_blocks(idct2(blocks, method=method), size)
 
 

@@ -24,6 +24,9 @@ def daubechies(order: int) -> Tensor:
     """The 2·order taps of the minimum-phase low-pass filter with `order` vanishing moments.
 
     They come from spectral factorization (Daubechies, Ten Lectures on Wavelets, section 6.1).
+
+    >>> [round(float(tap), 3) for tap in daubechies(2)]
+    [0.483, 0.837, 0.224, -0.129]
     """
     check_count("order", order, 1, _MAX_ORDER)
     ys = np.roots([float(math.comb(order - 1 + k, k)) for k in reversed(range(order))]).astype(complex)
@@ -37,6 +40,9 @@ def fwt(x: Values, wavelet: str | Values = "db2", *, levels: int = 1) -> list[Te
     """Transform the last dimension into [low, coarsest high, …, finest high].
 
     `wavelet` is "haar", "db1" to "db20", or the low-pass taps of any orthogonal wavelet.
+
+    >>> [len(band) for band in fwt(torch.rand(16), "db2", levels=2)]
+    [4, 4, 8]
     """
     check_count("levels", levels, 0)
     low, filters, highs = as_floats("x", x, dims=1), _filters(wavelet), []
@@ -47,7 +53,12 @@ def fwt(x: Values, wavelet: str | Values = "db2", *, levels: int = 1) -> list[Te
 
 
 def ifwt(bands: Sequence[Tensor], wavelet: str | Values = "db2") -> Tensor:
-    """The inverse of `fwt`."""
+    """The inverse of `fwt`.
+
+    >>> x = torch.rand(15)
+    >>> torch.allclose(ifwt(fwt(x, levels=2)), x, atol=1e-5)
+    True
+    """
     if len(bands) == 0:
         raise RatelabError("bands must hold at least the low band")
     low, filters = as_floats("bands", bands[0], dims=1), _filters(wavelet)
@@ -57,7 +68,11 @@ def ifwt(bands: Sequence[Tensor], wavelet: str | Values = "db2") -> Tensor:
 
 
 def fwt2(x: Values, wavelet: str | Values = "db2", *, levels: int = 1) -> Pyramid:
-    """Transform the last two dimensions, as `fwt` does one."""
+    """Transform the last two dimensions, as `fwt` does one.
+
+    >>> fwt2(torch.ones(4, 4), "haar", levels=2).low.round().tolist()
+    [[4.0]]
+    """
     check_count("levels", levels, 0)
     low, filters, details = as_floats("x", x, dims=2), _filters(wavelet), []
     for _ in range(levels):
@@ -68,7 +83,12 @@ def fwt2(x: Values, wavelet: str | Values = "db2", *, levels: int = 1) -> Pyrami
 
 
 def ifwt2(pyramid: Pyramid, wavelet: str | Values = "db2") -> Tensor:
-    """The inverse of `fwt2`."""
+    """The inverse of `fwt2`.
+
+    >>> x = torch.rand(9, 12)
+    >>> torch.allclose(ifwt2(fwt2(x, "db4"), "db4"), x, atol=1e-5)
+    True
+    """
     low, filters = as_floats("pyramid", pyramid[0], dims=2), _filters(wavelet)
     for hl, lh, hh in pyramid[1]:
         low = _merge(_merge(low, hl, filters).mT, _merge(lh, hh, filters).mT, filters).mT

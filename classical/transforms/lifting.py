@@ -38,6 +38,10 @@ class LiftingStep:
 
     "predict" is odd[n] += Σ taps[k]·even[n + first + k], and "update" is even[n] += Σ taps[k]·odd[n + first
     + k]. By default the taps are centred on the sample that changes. Taps in a tensor receive gradients.
+
+    >>> differences = Wavelet([LiftingStep("predict", [-1.0])])
+    >>> dwt(torch.tensor([1.0, 4, 2, 8]), differences)
+    [tensor([1., 2.]), tensor([3., 6.])]
     """
 
     kind: Literal["predict", "update"]
@@ -52,7 +56,12 @@ class LiftingStep:
 
 @dataclass(frozen=True)
 class Wavelet:
-    """Lifting steps, then a scale for each band. Past its edges a signal is mirrored, or else is zero."""
+    """Lifting steps, then a scale for each band. Past its edges a signal is mirrored, or else is zero.
+
+    >>> means = Wavelet([LiftingStep("predict", [-1.0]), LiftingStep("update", [0.5])])
+    >>> dwt(torch.tensor([1.0, 3, 2, 8]), means)
+    [tensor([2., 5.]), tensor([2., 6.])]
+    """
 
     steps: Sequence[LiftingStep]
     low_scale: float = 1.0
@@ -83,7 +92,13 @@ WAVELETS = {
 
 
 class LearnableWavelet(nn.Module):
-    """A wavelet whose taps are parameters, starting from `initial`. It inverts whatever they become."""
+    """A wavelet whose taps are parameters, starting from `initial`. It inverts whatever they become.
+
+    >>> wavelet = LearnableWavelet("5/3")
+    >>> dwt(torch.rand(8), wavelet)[1].abs().sum().backward()
+    >>> wavelet.taps[0].grad.shape
+    torch.Size([2])
+    """
 
     def __init__(self, initial: "WaveletLike" = "9/7") -> None:
         super().__init__()
@@ -105,6 +120,9 @@ class Pyramid(NamedTuple):
     """The subbands of an image: the coarsest low band, then (HL, LH, HH) a level, from coarse to fine.
 
     HL is high-pass along each row, so it shows vertical edges. In a mosaic it lies right of the low band.
+
+    >>> [len(band) for band in dwt2(torch.rand(8, 8), levels=2).bands()]
+    [2, 2, 2, 2, 4, 4, 4]
     """
 
     low: Tensor
@@ -126,6 +144,9 @@ def dwt(x: Tensor, wavelet: WaveletLike = "9/7", *, levels: int = 1, integer: bo
 
     n samples split into ⌈n/2⌉ low and ⌊n/2⌋ high ones, so a band may be empty. With `integer`, every step is
     rounded and the scales are left out: whole numbers map to whole numbers, and gradients pass straight on.
+
+    >>> [band.tolist() for band in dwt(torch.tensor([2, 4, 6, 8, 10]), "5/3", integer=True)]
+    [[2, 6, 10], [0, 0]]
     """
     check_count("levels", levels, 0)
     low, chosen = _samples(x, 1, integer), _resolve(wavelet)
@@ -137,7 +158,11 @@ def dwt(x: Tensor, wavelet: WaveletLike = "9/7", *, levels: int = 1, integer: bo
 
 
 def idwt(bands: Sequence[Tensor], wavelet: WaveletLike = "9/7", *, integer: bool = False) -> Tensor:
-    """The inverse of `dwt`."""
+    """The inverse of `dwt`.
+
+    >>> idwt([torch.tensor([2, 6, 10]), torch.tensor([0, 0])], "5/3", integer=True).tolist()
+    [2, 4, 6, 8, 10]
+    """
     if len(bands) == 0:
         raise RatelabError("bands must hold at least the low band")
     low, chosen = bands[0], _resolve(wavelet)
@@ -157,6 +182,9 @@ def dwt2(
     """Transform the last two dimensions, as `dwt` does one: columns first, then rows.
 
     `origin` is the (row, column) of the first sample on a larger grid, whose even places are the low ones.
+
+    >>> dwt2(torch.rand(3, 20, 30), "9/7", levels=2).low.shape
+    torch.Size([3, 5, 8])
     """
     check_count("levels", levels, 0)
     low, chosen = _samples(x, 2, integer), _resolve(wavelet)
@@ -172,7 +200,12 @@ def dwt2(
 def idwt2(
     pyramid: Pyramid, wavelet: WaveletLike = "9/7", *, integer: bool = False, origin: tuple[int, int] = (0, 0)
 ) -> Tensor:
-    """The inverse of `dwt2`."""
+    """The inverse of `dwt2`.
+
+    >>> x = torch.rand(20, 30)
+    >>> torch.allclose(idwt2(dwt2(x, levels=3)), x, atol=1e-4)
+    True
+    """
     (low, details), chosen = pyramid, _resolve(wavelet)
     for index, (hl, lh, hh) in enumerate(details):
         row, column = _parities(origin, len(details) - 1 - index)
@@ -185,6 +218,9 @@ def synthesis_gains(wavelet: WaveletLike = "9/7", *, levels: int = 1, integer: b
     """The norm of the picture that one unit coefficient gives, for each band of `Pyramid.bands`.
 
     An error e in a coefficient away from the edges adds (e·gain)² to the image's squared error.
+
+    >>> [round(gain, 3) for gain in synthesis_gains("5/3")]
+    [1.5, 1.038, 1.038, 0.719]
     """
     check_count("levels", levels, 0)
     chosen = _resolve(wavelet)

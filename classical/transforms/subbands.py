@@ -14,6 +14,11 @@ def subband_energies(pyramid: Pyramid, *, gains: Sequence[float] | None = None) 
     """Each band's sum of squares, (...), under its name: LL2, HL2, LH2, HH2, HL1, …; level 1 is the finest.
 
     Lifting wavelets are not normalized. Give their `synthesis_gains` to get energies on the image's scale.
+
+    >>> from ratelab.classical import dwt2
+    >>> energies = subband_energies(dwt2(torch.ones(4, 4), "haar"))
+    >>> {name: float(energy) for name, energy in energies.items()}
+    {'LL1': 4.0, 'HL1': 0.0, 'LH1': 0.0, 'HH1': 0.0}
     """
     bands, levels = _checked(pyramid).bands(), len(pyramid.details)
     gains = [1.0] * len(bands) if gains is None else gains
@@ -34,6 +39,10 @@ def mosaic(pyramid: Pyramid, *, normalize: bool = False) -> Tensor:
 
     With `normalize` it is a picture in [0, 1]: the low band is stretched, and each other band has its zero
     at grey and four times its RMS at white.
+
+    >>> from ratelab.classical import dwt2
+    >>> mosaic(dwt2(torch.rand(3, 20, 30), levels=2)).shape
+    torch.Size([3, 20, 30])
     """
     joined, details = _checked(pyramid)
     if normalize:
@@ -46,7 +55,11 @@ def mosaic(pyramid: Pyramid, *, normalize: bool = False) -> Tensor:
 
 
 def from_mosaic(x: Values, levels: int) -> Pyramid:
-    """The inverse of `mosaic`."""
+    """The inverse of `mosaic`.
+
+    >>> from_mosaic(torch.arange(16.0).reshape(4, 4), levels=1).low.tolist()
+    [[0.0, 1.0], [4.0, 5.0]]
+    """
     check_count("levels", levels, 0)
     low, details = as_tensor("x", x, dims=2), []
     for _ in range(levels):

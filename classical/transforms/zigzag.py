@@ -10,7 +10,11 @@ __all__ = ["unzigzag", "zigzag", "zigzag_order"]
 
 
 def zigzag_order(height: int = 8, width: int | None = None) -> Tensor:
-    """The row-major index of each step of the scan. The block is square unless `width` is given."""
+    """The row-major index of each step of the scan. The block is square unless `width` is given.
+
+    >>> zigzag_order(3).tolist()
+    [0, 1, 3, 6, 4, 2, 5, 7, 8]
+    """
     width = height if width is None else width
     check_count("height", height)
     check_count("width", width)
@@ -20,14 +24,22 @@ def zigzag_order(height: int = 8, width: int | None = None) -> Tensor:
 
 
 def zigzag(blocks: Tensor) -> Tensor:
-    """Scan (…, H, W) into (…, H·W)."""
+    """Scan (…, H, W) into (…, H·W).
+
+    >>> zigzag(torch.tensor([[1, 2, 6], [3, 5, 7], [4, 8, 9]])).tolist()
+    [1, 2, 3, 4, 5, 6, 7, 8, 9]
+    """
     if blocks.ndim < 2:
         raise RatelabError(f"blocks must have the shape (…, H, W), not {tuple(blocks.shape)}")
     return blocks.flatten(-2)[..., zigzag_order(*blocks.shape[-2:]).to(blocks.device)]
 
 
 def unzigzag(scans: Tensor, height: int = 8, width: int | None = None) -> Tensor:
-    """The inverse of `zigzag`."""
+    """The inverse of `zigzag`.
+
+    >>> unzigzag(torch.arange(1, 10), 3).tolist()
+    [[1, 2, 6], [3, 5, 7], [4, 8, 9]]
+    """
     order = zigzag_order(height, width)
     if scans.shape[-1:] != order.shape:
         raise RatelabError(f"scans must have the shape (…, {len(order)}), not {tuple(scans.shape)}")
