@@ -132,7 +132,7 @@ def real_name(importer: str, name: str) -> str:
 
 
 def _search_folders(file: Path, climbs: int) -> tuple[str, ...]:
-    """The root of the file's package, its own folder, and the folders up to its repository's root."""
+    """From the root of the file's package down to its folder, and then up to its repository's root."""
     above = list(file.parents)
     highest = len(above) - 1
     top = next((i for i in range(climbs, highest) if not (above[i] / "__init__.py").exists()), highest)
@@ -140,7 +140,7 @@ def _search_folders(file: Path, climbs: int) -> tuple[str, ...]:
     root = next(
         (i for i in range(top, last) if any((above[i] / mark).exists() for mark in _ROOT_MARKS)), last
     )
-    return tuple(dict.fromkeys(map(str, (above[top], above[0], *above[top + 1 : root + 1]))))
+    return tuple(dict.fromkeys(map(str, (*above[top::-1], *above[top + 1 : root + 1]))))
 
 
 class _Loader(SourceFileLoader):
@@ -175,17 +175,26 @@ def _import(name: str, scope: Any = None, local: Any = None, members: Any = (), 
             module = builtins.__import__(real, scope, local, members)
         except ModuleNotFoundError as error:
             # A repository's own copy of a library lacks the compiled parts, which the installed one has.
-            if error.name != real or "." not in name or not members:
+            if error.name != real or not members or _installed(name) is None:
                 raise
         else:
-            return module if members else sys.modules[".".join(real.split(".")[:2])]
-    if members and name in _RENAMED_MODULES and importlib.util.find_spec(name) is None:
-        name = _RENAMED_MODULES[name]
+            if not members:
+                return sys.modules[".".join(real.split(".")[:2])]
+            lacking = [key for key in members if key != "*" and not hasattr(module, key)]
+            return _changed(module, **{key: part for key in lacking if (part := _installed(f"{name}.{key}"))})
+    name = _RENAMED_MODULES.get(name, name) if members and not level else name
     module = builtins.__import__(name, scope, local, members, level)
     if module is importlib and scope:  # so that imports by a computed name find the repository's modules too
         return _changed(module, import_module=functools.partial(_import_module, scope["__name__"]))
     gone = [key for key in members or () if (name, key) in _RENAMED_MEMBERS and not hasattr(module, key)]
     return _changed(module, **{key: getattr(module, _RENAMED_MEMBERS[name, key]) for key in gone})
+
+
+def _installed(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        return None
 
 
 def _import_module(importer: str, name: str, package: str | None = None) -> ModuleType:

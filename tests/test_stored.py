@@ -61,6 +61,7 @@ def test_the_pin_allows_additions_only(changed, broken):
         ("factorized-v1", FIXTURES / "factorized-v1.safetensors", 1),
         ("hyperprior-v1", FIXTURES / "hyperprior-v1.safetensors", 1),
         pytest.param("compressai-v1", FIXTURES / "compressai-v1.safetensors", 1, marks=COMPRESSAI),
+        pytest.param("compressai-v2", FIXTURES / "compressai-v1.safetensors", 1, marks=COMPRESSAI),
         ("ezw-v1", None, 1),
         ("ezw-own-wavelet-v1", None, 1),
         ("block-v1", None, 1),

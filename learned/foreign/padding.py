@@ -44,4 +44,4 @@ def find_padding(run: Callable[[int, int], object], multiple: int | None) -> Pad
                 return Padding(candidate, count * candidate)
             except RatelabError as error:
                 errors.append(error)
-    raise errors[0]
+    raise errors[-1]  # the least likely to be about the size
