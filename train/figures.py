@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from torch import Tensor
 
 from ratelab.eval.quality.names import axis_label
@@ -53,7 +53,8 @@ def plot_progress(
         curve, alpha = Curve(f"step {record['step']}", record["results"]), (count / len(recent)) ** 2
         if metric in curve.results:
             _draw(curves, curve, metric, "o-", color=COLOURS[0], alpha=0.85 * alpha + 0.15, markersize=4)
-    curves.set(xlabel=f"Rate (bits per pixel, {source})", ylabel=axis_label(metric), xlim=(0, None))
+    curves.set(xlabel=f"Rate (bits per pixel, {source})", ylabel=axis_label(metric), xscale="log")
+    curves.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     curves.legend(frameon=False)
     write_bytes(path, figure_bytes(figure, dpi=110))
 

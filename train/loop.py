@@ -65,10 +65,11 @@ def run_steps(
             waited = time.monotonic() - asked_at
             figures = learner.step(batch)
             # All processes must agree on the schedule, and on the step at which to stop.
-            counters.seconds, stopping = team.mean([time.monotonic() - began, float(stop.is_set())])
+            (counters.seconds,) = team.mean([time.monotonic() - began])
             if reporter is not None:
                 reporter.after_step(figures, waited)
             learner.check_divergence()
+            (stopping,) = team.mean([float(stop.is_set())])
         if reporter is not None:
             reporter.finish(interrupted=learner.progress < 1)
         # A signal after the last step counts too: it cuts the validation short, and more λ may follow.

@@ -94,3 +94,9 @@ def test_data_weights_set_each_folders_share_of_the_crops(tmp_path, cache_mb):
     stream = Batches(sorted(tmp_path.rglob("*.png")), settings, on_unreadable=print).starting_at(0)
     crops = torch.cat([next(stream) for _ in range(16)])
     assert crops.float().mean() / 255 == pytest.approx(0.75, abs=0.08)
+
+
+def test_batches_that_are_cut_ahead_are_the_same(photos):
+    batches = Batches(sorted(photos.rglob("*.png")), Settings(crop=8), on_unreadable=print)
+    streams = (itertools.islice(batches.stream(3, ahead=ahead), 4) for ahead in (False, True))
+    assert all(torch.equal(a.images, b.images) for a, b in zip(*streams, strict=True))

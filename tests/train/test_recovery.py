@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,8 @@ import ratelab
 from ratelab import RatelabError, RatelabWarning
 from ratelab.registry import codec_class
 from ratelab.train import train
-from ratelab.train.checkpoints import read_checkpoint
+from ratelab.train.checkpoints import read_checkpoint, write_checkpoint
+from ratelab.train.folder import RunFolder
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.safetensors"
 
@@ -96,6 +98,41 @@ def test_lasting_divergence_stops_with_advice(run, toy, tmp_path, monkeypatch, f
     with pytest.raises(RatelabError, match=r"diverged.*--lr"):
         run(model=model, steps=400, optimizer="adam", lr=1e-5, save_seconds=0)
     assert read_checkpoint(tmp_path / "run" / "checkpoint.safetensors")["counters"]["step"] <= 26
+
+
+def test_a_signal_during_divergence_keeps_the_good_checkpoint(run, toy, tmp_path):
+    def factor(call):
+        if call == 30:
+            signal.raise_signal(signal.SIGTERM)
+        return 1e6 if call > 25 else 1
+
+    with pytest.warns(RatelabWarning, match="checkpoint from before"):
+        assert run(
+            model=spoiled(toy, factor), steps=400, optimizer="adam", lr=1e-5, save_seconds=0
+        ).interrupted
+    assert read_checkpoint(tmp_path / "run" / "checkpoint.safetensors")["counters"]["step"] <= 26
+
+
+def test_a_checkpoint_of_weights_alone_resumes_with_a_new_warm_up(run, monkeypatch, tmp_path, log):
+    with monkeypatch.context() as patch:
+        patch.setenv("TOY_SIGNAL", "SIGTERM:13")
+        run(log_every=1, decay=0)
+    path = tmp_path / "run" / "checkpoint.safetensors"
+    write_checkpoint(
+        path, {k: v for k, v in read_checkpoint(path).items() if k not in ("optimizer", "average")}
+    )
+    assert train(out=tmp_path / "run", resume=True, quiet=True).steps == 24
+    assert [record["lr"] for record in log("train")[12:15]] == [0.003, 0.0015, 0.003]
+
+
+def test_the_folder_is_locked_on_windows_too(tmp_path, monkeypatch):
+    def locking(descriptor, mode, size):
+        raise PermissionError(errno.EACCES, "Permission denied")  # as the C runtime answers
+
+    monkeypatch.setitem(sys.modules, "msvcrt", types.SimpleNamespace(locking=locking, LK_NBLCK=2))
+    with monkeypatch.context() as patch, pytest.raises(RatelabError, match="another process"):
+        patch.setattr(sys, "platform", "win32")
+        RunFolder(tmp_path).opened(None).__enter__()
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(run, monkeypatch, same_weights):
