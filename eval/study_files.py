@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ratelab.errors import RatelabError, first_line
-from ratelab.eval.rd.curve_files import curve_from, curves_in
+from ratelab.eval.rd.curve_files import checked_curve, curve_from, curves_in
 from ratelab.eval.rd.curves import PUBLISHED, Curve, json_numbers
 from ratelab.eval.study import (
     CodecRecord,
@@ -52,7 +52,7 @@ def read_study(paths: Iterable[PathLike | Curve]) -> Study:
     study, extra, inputs = None, list[Curve](), []
     for item in paths:
         if isinstance(item, Curve):
-            extra.append(item)
+            extra.append(checked_curve(item))
             continue
         file = Path(item, STUDY_NAME) if os.path.isdir(item) else Path(item)
         if file.is_file() and is_study(file):

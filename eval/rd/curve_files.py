@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ratelab.errors import RatelabError, check_choice, first_line, warn
-from ratelab.eval.quality.names import METRICS, SHORT_NAMES, STRUCTURAL, TIMES
+from ratelab.eval.quality.names import METRICS, SHORT_NAMES, STRUCTURAL, TIMES, metric_key
 from ratelab.eval.rd.curves import FORMAT_VERSION, KINDS, Curve, pools_errors
 from ratelab.eval.rd.image_sets import set_of_published
 from ratelab.eval.rd.spreadsheets import read_sheet
@@ -71,6 +71,16 @@ def curves_in(path: PathLike) -> list[tuple[Curve, Path]]:
                 raise
             warn(f"{error}; skipped")  # a folder of curves may well hold other tables
     return found
+
+
+def checked_curve(curve: Curve) -> Curve:
+    """A curve that was given as an object, with its keys and values as if it had been read from a file."""
+    lists = {metric_key(key): np.asarray(values).tolist() for key, values in curve.results.items()}
+    if "bpp" not in lists:
+        raise RatelabError(f"the curve {curve.name} has no bpp")
+    curve = replace(curve, results=_results(lists, curve.name))
+    _tell_of_gaps(curve, "the arguments")
+    return curve
 
 
 def curve_from(document: Any, path: PathLike) -> Curve:

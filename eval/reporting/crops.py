@@ -108,13 +108,9 @@ def draw(sheet: Sheet, *, errors: bool, width: str | float | None) -> Figure:
         for index, lines in enumerate(wrapped):
             row, column = divmod(index, columns)
             below = (rows - row) * band - (1 + len(maps) * (index > 1)) * (tall + _GAP) + _GAP / 2
-            figure.text(
-                (column * (side + _GAP) + side / 2) / total,
-                below / rows / band,
-                "\n".join(lines),
-                ha="center",
-                va="top",
-            )
+            middle = (column * (side + _GAP) + side / 2) / total
+            for number, text in enumerate(lines, 1):
+                figure.text(middle, (below - (number - 0.2) * _LINE) / rows / band, text, ha="center")
     return figure
 
 

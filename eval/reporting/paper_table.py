@@ -1,6 +1,6 @@
 """One table for a paper: codecs down, data sets and metrics across."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +8,18 @@ import numpy as np
 from ratelab.errors import check_choice
 from ratelab.eval.quality.names import METRICS, TIMES, short_label
 from ratelab.eval.rd.bjontegaard import Delta
-from ratelab.eval.rd.curves import PUBLISHED
-from ratelab.eval.rd.scales import range_text
-from ratelab.eval.reporting import formats
+from ratelab.eval.reporting import captions, formats
 from ratelab.eval.reporting.formats import Table
 from ratelab.eval.reporting.selection import Selection
 from ratelab.eval.study import SetResults, Study
 
 COLUMNS = ("parameters", "macs", "times")
-_METHODS = {"pchip": "piecewise cubic (PCHIP)", "cubic": "cubic", "akima": "Akima"}
 
 
 class PaperTable(NamedTuple):
     table: Table
+    ranges: str
+    """The caption's sentence on them, which a caption of the user's own moves below the table."""
     numbers: list[list[object]]
     """The same with a header, unrounded, and with each figure's range beside it."""
 
@@ -49,9 +48,8 @@ def usual_metrics(study: Study) -> list[str]:
 def build(selection: Selection, extra: Sequence[str], intervals: bool, per_image: bool) -> PaperTable:
     for kind in extra:
         check_choice("column", kind, COLUMNS)
-    anchors = list(dict.fromkeys(results.anchor for results in selection.sets if results.anchor))
     names = list(selection.names)
-    columns, footnotes = [], selection.warnings()
+    columns, figures, footnotes = [], [], selection.warnings()
     for results in selection.sets:
         for metric in selection.metrics:
             deltas = {
@@ -65,7 +63,8 @@ def build(selection: Selection, extra: Sequence[str], intervals: bool, per_image
             }
             column = _rate_column(selection, results, metric, deltas, intervals, per_image)
             columns.append(column)
-            footnotes += _footnotes(selection, ", ".join(filter(None, column[:2])), metric, deltas, per_image)
+            figures.append(captions.Figures(column.group, column.heading, metric, deltas))
+            footnotes += captions.notes(selection, figures[-1], per_image=per_image)
     rate_columns = len(columns)
     columns += _cost_columns(selection, extra)
     rows = [[selection.title(name), *(column.texts.get(name, "–") for column in columns)] for name in names]
@@ -75,9 +74,10 @@ def build(selection: Selection, extra: Sequence[str], intervals: bool, per_image
         for name, value in column.values.items()
         if len(column.values) > 1 and round(value, 1) == round(min(column.values.values()), 1)
     }
-    caption = _caption(selection, anchors, extra, intervals, per_image)
+    caption = captions.caption(selection, per_image=per_image, intervals=intervals, times="times" in extra)
+    ranges = captions.ranges_sentence(figures, per_image=per_image)
     table = Table(
-        caption,
+        f"{caption} {ranges}".strip(),
         ["Codec", *(c.heading for c in columns)],
         rows,
         footnotes,
@@ -95,20 +95,18 @@ def build(selection: Selection, extra: Sequence[str], intervals: bool, per_image
             header.append(title)
             for row, name in zip(numbers, names, strict=True):
                 row.append(round(value, 6) if isinstance(value := values.get(name, ""), float) else value)
-    return PaperTable(table, [header, *numbers])
+    return PaperTable(table, ranges, [header, *numbers])
 
 
 def render(paper: PaperTable, kind: str, caption: str | None, label: str) -> str:
-    table = paper.table._replace(title=caption or paper.table.title)
+    table = paper.table
+    if caption:
+        table = table._replace(title=caption, footnotes=[paper.ranges, *table.footnotes])
     if kind == "csv":
         return formats.as_csv(paper.numbers)
-    return (
-        formats.as_latex(table, label)
-        if kind == "latex"
-        else formats.as_markdown(table)
-        if kind == "markdown"
-        else formats.as_text(table) + "\n"
-    )
+    if kind == "latex":
+        return formats.as_latex(table, label)
+    return formats.as_markdown(table) if kind == "markdown" else formats.as_text(table) + "\n"
 
 
 def _rate_column(
@@ -145,28 +143,6 @@ def _rate_column(
     )
 
 
-def _footnotes(
-    selection: Selection, heading: str, metric: str, deltas: dict[str, Delta | str], per_image: bool
-) -> Iterator[str]:
-    """Every figure carries its range: one for the column, and those that differ from it."""
-    ranges = {
-        name: range_text(metric, delta.range) for name, delta in deltas.items() if isinstance(delta, Delta)
-    }
-    if ranges and not per_image:
-        usual = max(ranges.values(), key=list(ranges.values()).count)
-        others = [f"{selection.names[name]} {text}" for name, text in ranges.items() if text != usual]
-        yield f"{heading}: over {usual}" + (f" ({'; '.join(others)})." if others else ".")
-    for name, delta in deltas.items():
-        if isinstance(delta, str):
-            yield f"{heading}, {selection.names[name]}: {delta}."
-        elif per_image and (count := int(np.isfinite(delta.per_image).sum())) < max(len(delta.per_image), 1):
-            yield f"{heading}, {selection.names[name]}: " + (
-                f"{count} of {len(delta.per_image)} images allow a BD-rate."
-                if delta.per_image
-                else "it needs both curves' values for each image."
-            )
-
-
 def _cost_columns(selection: Selection, extra: Sequence[str]) -> list[_Column]:
     def column(group: str, heading: str, values: dict[str, float]) -> _Column:
         texts = {
@@ -198,40 +174,3 @@ def _cost_columns(selection: Selection, extra: Sequence[str]) -> list[_Column]:
                 column("Time (ms)", heading, {n: 1000 * float(np.mean(t)) for n, t in timed.items() if t})
             )
     return columns
-
-
-def _caption(
-    selection: Selection, anchors: Sequence[str], extra: Sequence[str], intervals: bool, per_image: bool
-) -> str:
-    def listed(items: Sequence[str]) -> str:
-        return " and ".join([", ".join(items[:-1]), items[-1]] if items[1:] else items)
-
-    sets = [
-        f"{s.name} ({s.image_count()})" if s.name and s.images else s.name or s.image_count()
-        for s in selection.sets
-        if s.name or s.images
-    ]
-    shown = {name: selection.names.get(name, name.removesuffix(PUBLISHED)) for name in anchors}
-    against = listed(
-        [
-            shown[a]
-            + (f" on {listed([s.name for s in selection.sets if s.anchor == a])}" if anchors[1:] else "")
-            for a in anchors
-        ]
-    )
-    first = selection.sets[0]
-    sentences = [
-        f"{'Mean per-image BD-rate' if per_image else 'BD-rate'} (%) against {against}"
-        + (f" on {listed(sets)}." if sets and not anchors[1:] else "."),
-        "Lower is better, and the best is in bold.",
-        "Each image's figure covers the qualities that its two curves share."
-        if per_image
-        else f"Curves are compared by {_METHODS[first.method]} interpolation, over the ranges given below.",
-    ]
-    if intervals:
-        sentences.append("Brackets hold 95% intervals over the images.")
-    if "times" in extra:
-        sentences.append(
-            f"Times are for one image{f' of {first.name}' if first.name else ''}, on one thread."
-        )
-    return " ".join(sentences)

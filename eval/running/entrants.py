@@ -12,7 +12,7 @@ from ratelab.codec import Codec
 from ratelab.errors import RatelabError, check_choice
 from ratelab.eval.rd.curves import Kind
 from ratelab.eval.references.command import CommandCodec
-from ratelab.eval.references.pillow_codecs import Png
+from ratelab.eval.references.deep_png import DeepPng
 from ratelab.eval.running.precoded import Precoded
 from ratelab.eval.running.sweeps import Setting, Sweep, first_sweep, parse_sweep
 from ratelab.family import Family
@@ -100,7 +100,7 @@ def find_entrants(codecs: Codecs, sweeps: str | Mapping[str, str]) -> list[Entra
         check_choice("codec in a sweep", name, [*entrants, "*"])
     if any(entrant.sweep.kind == "lossless" for entrant in entrants.values()):
         name = unused_name("png", entrants)
-        entrants[name] = Entrant(name, Png(), _LOSSLESS)
+        entrants[name] = Entrant(name, DeepPng(), _LOSSLESS)
     return list(entrants.values())
 
 

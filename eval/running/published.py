@@ -7,9 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ratelab.errors import RatelabError, check_choice
-from ratelab.eval.quality.names import metric_key
-from ratelab.eval.rd.curve_files import curves_in
+from ratelab.errors import check_choice
+from ratelab.eval.rd.curve_files import checked_curve, curves_in
 from ratelab.eval.rd.curves import PUBLISHED, Curve
 from ratelab.eval.rd.image_sets import KODAK, named_set
 from ratelab.files import PathLike
@@ -28,12 +27,7 @@ def find_published(given: Iterable[Given], datasets: Sequence[str]) -> list[Publ
     found: list[Published] = []
     for item in given:
         if isinstance(item, Curve):
-            results = {metric_key(key): list(map(float, values)) for key, values in item.results.items()}
-            if not item.metrics():
-                raise RatelabError(f"the curve {item.name} has no metric, such as psnr-rgb, beside bpp")
-            for metric in item.metrics():
-                item.points(metric)  # refuses lists of unequal lengths
-            found.append(Published(replace(item, results=results), None))
+            found.append(Published(checked_curve(item), None))
             continue
         name, _, rest = os.fspath(item).partition("=")
         dataset, path = (

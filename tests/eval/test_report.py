@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import pytest
 from PIL import Image
@@ -38,6 +39,18 @@ addEventListener("load", () => setTimeout(() => {
   pictures.push(picture());
   set("error-map", { checked: true }, "change");
   seen.pictures = new Set([...pictures, picture()]).size;
+  const rows = () => all("[data-set]:not([hidden]) [data-metric]:not([hidden]) caption")[0].textContent;
+  seen.sets = [rows()];
+  set("dataset", { value: 1 }, "change");
+  seen.sets.push(rows(), all("#image-table td:first-child").map((cell) => cell.textContent));
+  all("#legend button[aria-pressed=false]")[0].click();
+  const labels = all("#time .curve text").map((label) => label.getBBox());
+  const touch = (a, b) =>
+    a.x < b.x + b.width && b.x < a.x + a.width && a.y < b.y + b.height && b.y < a.y + a.height;
+  seen.overlaps = labels.map((a) => labels.filter((b) => touch(a, b)).length);
+  const figures = all("#tables td:not(:first-child), #time text");
+  seen.hyphens = figures.filter((cell) => /(^| )-[0-9]/.test(cell.textContent)).length;
+  seen.order = all("section").map((section) => section.id);
   document.title = JSON.stringify(seen);
 }, 1000));
 </script>"""
@@ -84,7 +97,11 @@ def test_the_table_of_images_is_bounded(saved, monkeypatch):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_the_page_works_in_a_browser(saved, tmp_path):
     file = tmp_path / "page.html"
-    file.write_text((saved[1] / "report.html").read_text("utf-8") + READER, "utf-8")
+    study = saved[0]._study
+    (first,) = study.sets
+    second = replace(first, name="Second", images=[f"other {name}" for name in first.images])
+    text = page.render(replace(study, sets=[replace(first, name="First"), second])).decode()
+    file.write_text(text + READER, "utf-8")
     flags = [
         "--headless",
         "--disable-gpu",
@@ -104,6 +121,14 @@ def test_the_page_works_in_a_browser(saved, tmp_path):
     rising, falling = seen["sorted"]
     assert len(rising) == 3 and rising == sorted(rising) == falling[::-1]
     assert seen["pictures"] == 3
+    before, after, names = seen["sets"]
+    assert before.startswith("First") and after.startswith("Second") and "ssim-rgb" in after
+    assert (
+        all(name.startswith("other ") for name in names)
+        and seen["overlaps"] == [1, 1]
+        and not seen["hyphens"]
+    )
+    assert seen["order"].index("curves") < seen["order"].index("notes")
 
 
 def test_the_command_reports_a_failure_in_its_exit_code_and_skips_its_own_plot(run_cli, folder):

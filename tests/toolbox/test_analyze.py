@@ -1,6 +1,7 @@
 import base64
 import io
 import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from PIL import Image
 
 import ratelab
 from ratelab.classical.analysis import analysis_page
+from ratelab.classical.analysis.coders import learned_bits
 from ratelab.classical.analysis.jpeg_block import Token, ac_tokens
 from ratelab.classical.analysis.page import _prepare
 
@@ -60,3 +62,11 @@ def test_an_unreadable_image_leaves_nothing(run_cli, tmp_path):
     code, _, err = run_cli("analyze", tmp_path / "missing.png", "--out", tmp_path / "out")
     assert (code, err.count("\n")) == (1, 1)
     assert not (tmp_path / "out").exists()
+
+
+def test_the_last_section_is_of_the_codec_that_is_named(photo):
+    model = f"{Path(__file__).parents[1]}/foreign/repo/models/net.py:Estimator"
+    section = learned_bits(photo, ratelab.get_codec(model))
+    assert section.title == "Where Estimator spends its bits" and "(estimated)" in section.rows[0][0].caption
+    with pytest.raises(ratelab.RatelabError, match="cannot tell"):
+        analysis_page(photo, codec="jpeg")
