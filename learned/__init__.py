@@ -7,6 +7,7 @@ from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.mixture import MixturePrior
 from ratelab.learned.entropy.scalar_models import ConditionalPrior, FactorizedPrior
 from ratelab.learned.entropy.trellis_model import TrellisModel
+from ratelab.learned.export import export_transforms
 from ratelab.learned.foreign.wrapped import wrap
 from ratelab.learned.layers import BilinearBlock, Conv, GatedBlock, Gdn
 from ratelab.learned.parts.blocks import AttentionBlock, ResidualBlock
@@ -50,6 +51,7 @@ __all__ = [
     "SpaceChannelContext",
     "SynthesisTransform",
     "TrellisModel",
+    "export_transforms",
     "latent_size",
     "uneven_slices",
     "wrap",

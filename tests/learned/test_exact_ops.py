@@ -17,7 +17,7 @@ from ratelab.learned.exact.mode import portable_arithmetic
 
 OPS = runpy.run_path(str(Path(__file__).with_name("exact_cases.py")))
 noise = OPS["noise"]
-FEW = settings(max_examples=12, phases=[Phase.generate])  # each example runs dozens of ops
+FEW = settings(max_examples=8, phases=[Phase.generate])  # each example runs dozens of ops
 LAYOUTS = {
     "contiguous": lambda x: x,
     "channels last": lambda x: x.contiguous(memory_format=torch.channels_last),

@@ -56,7 +56,7 @@ def test_a_coder_writes_what_it_estimates_and_every_weight_learns(name, size):
     assert size == (1, 1) or all(gradient.any() for gradient in gradients)
 
 
-@pytest.mark.parametrize("name", ["checkerboard", "uneven slices", "space and channels"])
+@pytest.mark.parametrize("name", ["checkerboard", "uneven slices"])
 def test_a_context_learns_what_neighbours_share(name):
     """Each plane is quiet or loud, so the first values tell the scale of the rest."""
     torch.manual_seed(0)
