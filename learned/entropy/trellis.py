@@ -8,7 +8,13 @@ Each distribution has a table row for each quantizer, side by side. Rows before 
 too narrow to gain: they use quantizer 0 alone, and leave the state as it is.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from ratelab.compilation import compiled
 from ratelab.learned.entropy.tokens import MAX_MAGNITUDE, SKIP, token_of
@@ -20,7 +26,6 @@ STATES = 1 << _MEMORY
 _HALF = STATES // 2
 QUANTIZER_OF = np.array([(state & 0o362).bit_count() & 1 for state in range(STATES)], np.uint8)
 _PARITY_OF = np.array([(state & 0o515).bit_count() & 1 for state in range(STATES)], np.uint8)
-_PAIR_QUANTIZER, _PAIR_PARITY = (table[::2].astype(np.int32) for table in (QUANTIZER_OF, _PARITY_OF))
 FITTED_POINTS = 4
 """Magnitudes below this have a reconstruction offset of their own; larger ones share the last."""
 
@@ -47,11 +52,10 @@ def search(
     indices = np.zeros(count, np.int32)
     used_rows = rows.copy()
     candidates = np.empty((count, 4), np.int32)  # the best magnitude for each quantizer and parity
-    decisions = np.empty((count, _HALF), np.uint8)  # which of a pair led to each of its two successors
+    decisions = np.empty((count, STATES // 8), np.uint8)
     branch = np.empty(4, np.float32)
     path = np.full(STATES, np.float32(1e30))
     path[0] = 0
-    extended = np.empty(STATES, np.float32)
     steps = 0
     for i in range(count):
         if rows[i] == SKIP:
@@ -77,7 +81,9 @@ def search(
             magnitude = candidates[steps, 1 if branch[1] < branch[0] else 0]
             indices[i] = -magnitude if targets[i] < 0 else magnitude
             continue
-        _extend(path, extended, decisions, steps, branch)
+        shared = path[0] if steps >= _MEMORY else np.float32(0)  # taken off, to keep the sums fit for float32
+        less = branch[0] - shared, branch[1] - shared, branch[2] - shared, branch[3] - shared
+        _extend(path, decisions, steps, less)
         steps += 1
 
     state = np.argmin(path)
@@ -85,31 +91,48 @@ def search(
         if rows[i] >= first_trellis_row:
             steps -= 1
             newest, pair = state // _HALF, state % _HALF
-            state = 2 * pair + (np.int64(decisions[steps, pair]) >> newest & 1)
+            state = 2 * pair + (np.int64(decisions[steps, state >> 3]) >> (state & 7) & 1)
             magnitude = candidates[steps, 2 * QUANTIZER_OF[state] + (newest ^ _PARITY_OF[state])]
             indices[i] = -magnitude if targets[i] < 0 else magnitude
             used_rows[i] += QUANTIZER_OF[state]
     return indices, used_rows
 
 
-@compiled(inline="always")
-def _extend(
-    path: np.ndarray, extended: np.ndarray, decisions: np.ndarray, step: int, branch: np.ndarray
-) -> None:
-    """One step of add, compare and select, written so that it compiles to vector code."""
-    shared = path[0] if step >= _MEMORY else np.float32(0)  # taken off, to keep the sums fit for float32
-    even0, odd0, even1, odd1 = branch[0] - shared, branch[1] - shared, branch[2] - shared, branch[3] - shared
-    for pair in range(_HALF):
-        even = even1 if _PAIR_QUANTIZER[pair] else even0
-        odd = odd1 if _PAIR_QUANTIZER[pair] else odd0
-        same = odd if _PAIR_PARITY[pair] else even
-        other = even if _PAIR_PARITY[pair] else odd
-        first, second = path[2 * pair], path[2 * pair + 1]
-        low_by_first, low_by_second = first + same, second + other
-        high_by_first, high_by_second = first + other, second + same
-        low, high = low_by_second < low_by_first, high_by_second < high_by_first
-        extended[pair] = low_by_second if low else low_by_first
-        extended[pair + _HALF] = high_by_second if high else high_by_first
-        decisions[step, pair] = np.uint8(low) | np.uint8(high) << 1
-    for state in range(STATES):
-        path[state] = extended[state]
+@intrinsic
+def _extend(_: Any, path: Any, decisions: Any, step: Any, branch: Any) -> Any:
+    """One step of add, compare and select for all states at once, in LLVM's generic vectors.
+
+    States 2p and 2p + 1 lead to p and to p + 128. A state's bit in `decisions[step]` says that the second of
+    its pair was the cheaper way there. `branch` is a tuple of the four subsets' costs.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        i32, f32 = ir.IntType(32), ir.FloatType()
+
+        def picked(vector: Any, lanes: np.ndarray) -> Any:
+            return builder.shuffle_vector(vector, vector, ir.VectorType(i32, len(lanes))(lanes.tolist()))
+
+        def address(start: Any, kind: Any, index: int) -> Any:
+            return builder.gep(builder.bitcast(start, kind.as_pointer()), [i32(index)])
+
+        sums = context.make_array(path)(context, builder, values[0]).data
+        bits = context.make_array(decisions)(context, builder, values[1]).data
+        bits = builder.gep(bits, [builder.mul(values[2], values[2].type(STATES // 8))])
+        costs = ir.VectorType(f32, 4)(None)
+        for subset, cost in enumerate(cgutils.unpack_tuple(builder, values[3])):
+            costs = builder.insert_element(costs, cost, i32(subset))
+        groups = np.arange(STATES).reshape(-1, 16)  # eight pairs at a time, for a byte of decisions
+        before = [builder.load(address(sums, ir.VectorType(f32, 16), i), align=4) for i in range(len(groups))]
+        for group, states in enumerate(groups):
+            first, second = (picked(before[group], np.arange(start, 16, 2)) for start in (0, 1))
+            subsets = 2 * QUANTIZER_OF[states[::2]] + _PARITY_OF[states[::2]]
+            same, other = picked(costs, subsets), picked(costs, subsets ^ 1)
+            for to, added in ((group, (same, other)), (group + len(groups), (other, same))):
+                by_first, by_second = builder.fadd(first, added[0]), builder.fadd(second, added[1])
+                better = builder.fcmp_ordered("<", by_second, by_first)
+                builder.store(
+                    builder.select(better, by_second, by_first), address(sums, first.type, to), align=4
+                )
+                builder.store(builder.bitcast(better, ir.IntType(8)), address(bits, ir.IntType(8), to))
+
+    return types.void(path, decisions, types.intp, types.UniTuple(types.float32, 4)), generate
