@@ -42,7 +42,7 @@ def sender(model: ContextModel, channel: Channel) -> Sender:
 
 
 class IntegerContext:
-    """It holds no reference to its model, and changes no more once it is built."""
+    """A model's weights as integers. Calling it is `ContextModel.forward`, for one image and a stream."""
 
     @classmethod
     def of(cls, model: Any) -> "IntegerContext | None":
@@ -76,10 +76,8 @@ class IntegerContext:
                 known_channels, low_channels = 0, each.low_channels
                 fresh = [np.ascontiguousarray(detail[..., :low_channels]), *decoded]
             for values in fresh:
-                known, known_channels = (
-                    extended(known, known_channels, values),
-                    known_channels + values.shape[2],
-                )
+                known = extended(known, known_channels, values)
+                known_channels += values.shape[2]
             for block, bias in each.blocks[min(level.number, stacks.DISTINCT_LEVELS) - 1]:
                 integer_blocks.add_block(state, block, bias)
             assert known is not None

@@ -1,7 +1,7 @@
 """The data flow of the shipped codec."""
 
 import copy
-from collections.abc import Iterator
+import functools
 from typing import Any, Self
 
 import torch
@@ -9,9 +9,8 @@ from torch import Tensor
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality
 from ratelab.learned.base import LearnedCodec
-from ratelab.learned.cnn import integer_context, pyramid, strength, strips
+from ratelab.learned.cnn import integer_context, patches, pyramid, strength
 from ratelab.learned.cnn.design import THIRD, Design
-from ratelab.learned.cnn.kernels.running import are_plain
 from ratelab.learned.cnn.low_band import LowBandModel
 from ratelab.learned.cnn.pyramid import Size
 from ratelab.learned.cnn.released import FIRST, SECOND
@@ -73,11 +72,11 @@ class WaveletCnn(LearnedCodec):
 
     def analyze(self, x: Tensor, quality: Tensor, *, corrected: bool = True) -> dict[str, Tensor]:
         setting = self._setting(quality)
-        low, details = strips.split(x, lambda part: _from_rgb(part, setting))
+        low, details = patches.split(x, lambda part: _from_rgb(part, setting))
         finer, latents = None, {}
         for level in range(1, pyramid.level_count((x.shape[2], x.shape[3])) + 1):
             if level > 1:
-                finer, (low, details) = details, strips.split(low)
+                finer, (low, details) = details, patches.split(low)
             latents[f"level{level}"] = (
                 self.encoder(details, low, finer, level, setting) if corrected else details
             )
@@ -96,47 +95,43 @@ class WaveletCnn(LearnedCodec):
         ).run()
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
-        parts, setting = strips.rebuilt(decoded, size, self.decoder), self._setting(quality)
-        strengths = decoded.get("strength")  # only a file has them, and nearly always they are all 1
-        if strengths is not None and not (are_plain(strengths) and bool((strengths == 1).all())):
-            parts = (strength.apply(*strip, strengths) for strip in self._both_ways(decoded, size))
-        return strips.joined((_to_rgb(part, setting) for part in parts), size[0])
+        setting = self._setting(quality)
+
+        def picture(patch: patches.Patch) -> Tensor:
+            corrected = patches.rebuilt(decoded, size, patch, self.decoder)
+            if (strengths := strength.of_pixels(decoded.get("strength"), patch)) is None:
+                return corrected
+            return patches.rebuilt(decoded, size, patch, None).lerp(corrected, strengths.to(corrected))
+
+        return patches.joined((_to_rgb(picture(patch), setting) for patch in patches.cover(size)), size)
 
     def _transmit_hints(
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
     ) -> dict[str, Tensor]:
         if x is None:
             return {"strength": strength.transmit(stream, None)}
-        model = self._in_float32()
+        model, size = self._in_float32(), (x.shape[2], x.shape[3])
         quality, decoded = model._own(quality), {**decoded, "low": model._own(decoded["low"])}
-        symbols = [
+        symbols = (
             strength.choose(
-                model._own(x[:, :, top : top + plain.shape[2]]),
-                plain,
-                corrected,
-                lambda part: _to_rgb(part, self._setting(quality)),
+                model._own(patch.of(x)),
+                patches.rebuilt(decoded, size, patch, None),
+                patches.rebuilt(decoded, size, patch, model.decoder),
+                functools.partial(_to_rgb, setting=self._setting(quality)),
                 self.distortion_weight(quality),
             )
-            for plain, corrected, top in model._both_ways(decoded, (x.shape[2], x.shape[3]))
-        ]
-        return {"strength": strength.transmit(stream, torch.cat(symbols, 2))}
-
-    def _both_ways(self, decoded: dict[str, Tensor], size: Size) -> Iterator[tuple[Tensor, Tensor, int]]:
-        """Each strip without the decoder network and with it, and its first row."""
-        top = 0
-        for plain, corrected in zip(
-            *(strips.rebuilt(decoded, size, d) for d in (None, self.decoder)), strict=True
-        ):
-            yield plain, corrected, top
-            top += plain.shape[2]
+            for patch in patches.cover(size)
+        )
+        return {"strength": strength.transmit(stream, patches.joined(symbols, size, strength.BLOCK_BITS))}
 
     @uncompiled
     def _picture(self, decoded: dict[str, Tensor], qualities: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """As in the base class, but the large tensors take the low band's type and device strip by strip."""
+        """As in the base class, but the large tensors take the low band's type and device patch by patch."""
         model = self._in_float32() if "strength" in decoded else self  # as for any file
         decoded = {**decoded, "low": model._own(decoded["low"])}
-        x_hat = model.synthesize(decoded, model._own(qualities), (shape[2], shape[3]))
-        return x_hat if shape[1] == 3 else x_hat.mean(1, keepdim=True)
+        _, channels, height, width = shape
+        x_hat = model.synthesize(decoded, model._own(qualities), (height, width))[..., :height, :width]
+        return x_hat if channels == 3 else x_hat.mean(1, keepdim=True)
 
     def _in_float32(self) -> Self:
         """The model whose encoder and decoder networks serve files, which must not depend on its dtype."""

@@ -1,6 +1,5 @@
 """The encoder and decoder networks. Each starts as no correction to the wavelet transform."""
 
-import functools
 import itertools
 from collections.abc import Callable
 
@@ -49,7 +48,10 @@ class Encoder(nn.Module):
         if finer is None:
             activity = details.new_zeros(()).expand_as(details)
         else:
-            activity = functional.avg_pool2d(log_magnitude(finer), 2, ceil_mode=True)
+            bands = finer.split(_TILE, 2)  # which bound the memory
+            activity = torch.cat(
+                [functional.avg_pool2d(log_magnitude(b), 2, ceil_mode=True) for b in bands], 2
+            )
         return _in_tiles(correct, [details, low_detail(low), activity], self.reach)
 
     def _run(self, features: Tensor, level: int) -> Tensor:
@@ -79,19 +81,13 @@ class Decoder(nn.Module):
 
     def forward(self, picture: Tensor, details: Tensor, state: Tensor, level: int) -> Tensor:
         folded = functional.pixel_unshuffle(pad_to_multiple(picture, 4), 4)
-        residual = functional.pixel_shuffle(
-            _in_tiles(functools.partial(self._residual, level), [folded, details, state], self.reach(level)),
-            4,
-        )
-        return residual[..., : picture.shape[2], : picture.shape[3]]
-
-    def _residual(self, level: int, folded: Tensor, details: Tensor, state: Tensor) -> Tensor:
         colours = folded.unflatten(1, (3, 16))
         local_mean = functional.avg_pool2d(colours.mean(2), 3, 1, 1, count_include_pad=False)
         contrast = signed_log(3 * (colours - local_mean[:, :, None])).flatten(1, 2)
         features = self._from_picture(contrast.contiguous(memory_format=torch.channels_last))
-        features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state.to(details)))
-        return 0.125 * stacks.run_fused(self.body, features, level)
+        features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state))
+        residual = functional.pixel_shuffle(0.125 * stacks.run_fused(self.body, features, level), 4)
+        return residual[..., : picture.shape[2], : picture.shape[3]]
 
     def _from_picture(self, contrast: Tensor) -> Tensor:
         conv = self.from_picture

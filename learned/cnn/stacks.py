@@ -39,10 +39,8 @@ def bias_at(block: BilinearBlock, level: int) -> Tensor:
     assert block.factors.bias is not None
     if not isinstance(block, LevelBlock):
         return block.factors.bias
-    shared, own = (
-        block.factors.bias,
-        block.level_bias.view(DISTINCT_LEVELS, -1)[min(level, DISTINCT_LEVELS) - 1],
-    )
+    shared, by_level = block.factors.bias, block.level_bias.view(DISTINCT_LEVELS, -1)
+    own = by_level[min(level, DISTINCT_LEVELS) - 1]
     # For files the sum must not depend on the type or the device that holds the weights.
     return shared.cpu().double() + own.cpu().double() if is_exact() else shared + own
 
@@ -67,14 +65,12 @@ def run(stack: nn.Module, x: Tensor, level: int) -> Tensor:
 
 def run_fused(stack: nn.Module, x: Tensor, level: int) -> Tensor:
     """`run` to within rounding, by the kernels wherever no gradient is wanted. It may overwrite `x`."""
-    if torch.is_grad_enabled() or not are_plain(x) or x.dtype != torch.float32:
+    if torch.is_grad_enabled() or not are_plain(x) or x.dtype != torch.float32 or has_hooks(stack):
         return run(stack, x, level)
     for layer in layers_at(stack, level):
         if is_bilinear(layer) and x.shape[1] % LANES == 0:
-            state = x.permute(0, 2, 3, 1).contiguous()
-            float_blocks.add_block(
-                state.numpy(), derived(layer, float_blocks.block_of), bias_at(layer, level)
-            )
+            state, block = x.permute(0, 2, 3, 1).contiguous(), derived(layer, float_blocks.block_of)
+            float_blocks.add_block(state.numpy(), block, bias_at(layer, level))
             x = state.permute(0, 3, 1, 2)
         else:
             x = _apply(layer, x, level)

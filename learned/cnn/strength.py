@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ratelab.learned.cnn.pyramid import halved, window
+from ratelab.learned.cnn.kernels.running import are_plain
+from ratelab.learned.cnn.patches import Patch
+from ratelab.learned.cnn.pyramid import halved
 from ratelab.learned.entropy.channel import Stream
 from ratelab.learned.entropy.scalar_models import ConditionalPrior
 
-_BLOCK_BITS = 6
-_BLOCK = 1 << _BLOCK_BITS
+BLOCK_BITS = 6
+_BLOCK = 1 << BLOCK_BITS
 _LOG_SCALE = -2.0
 _BITS_OF_SYMBOL = {0: 0.0, 1: 6.3, -1: 6.3, -2: 17.0}  # under that scale; the strength is 1 + symbol / 2
 
@@ -41,14 +43,17 @@ def choose(
 
 def transmit(stream: Stream, symbols: Tensor | None) -> Tensor:
     """Send the symbols, and return the strengths."""
-    blocks = halved((stream.shape[2], stream.shape[3]), _BLOCK_BITS)
+    blocks = halved((stream.shape[2], stream.shape[3]), BLOCK_BITS)
     log_scale = torch.full((1, 1, *blocks), _LOG_SCALE, dtype=torch.float64, device="cpu")
     return 1 + ConditionalPrior("laplace")(stream, symbols, log_scale) / 2
 
 
-def apply(plain: Tensor, corrected: Tensor, top: int, strengths: Tensor) -> Tensor:
-    """Scale the residual in a strip from row `top`, by the whole image's `strengths`."""
-    height, width = corrected.shape[2:]
-    spread = window(strengths, (top, 0), (height, width), _BLOCK_BITS).to(corrected)
-    spread = spread.repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
-    return plain.lerp(corrected, spread[..., :height, :width])
+def of_pixels(strengths: Tensor | None, patch: Patch) -> Tensor | None:
+    """A patch's share of a file's `strengths`, for each pixel. None where they are all 1, as most are."""
+    if strengths is None:
+        return None
+    own = patch.of(strengths, BLOCK_BITS)
+    if are_plain(own) and bool((own == 1).all()):
+        return None
+    spread = own.float().repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
+    return spread[..., : patch.size[0], : patch.size[1]]

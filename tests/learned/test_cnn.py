@@ -10,7 +10,7 @@ import ratelab
 from ratelab import RatelabError, container
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec as codec_module
-from ratelab.learned.cnn import feedback, networks, pyramid, refinement, strips
+from ratelab.learned.cnn import feedback, networks, patches, pyramid, refinement
 from ratelab.pixels import as_image, psnr, to_pillow
 
 
@@ -157,25 +157,31 @@ def test_other_weights_are_refused_by_name(cnn, photo, train_briefly, tmp_path):
         tuned.decode(cnn.encode(photo[:, :16, :16]))
 
 
-def test_network_tiles_change_nothing(cnn, photo, monkeypatch):
-    quality, x = torch.tensor([40.0]), photo[None, :, :101, :150]
+@pytest.mark.parametrize("design", ["shipped", "newest"])
+def test_patches_and_network_tiles_change_nothing(cnn, newest_cnn, design, photo, monkeypatch):
+    codec = cnn if design == "shipped" else newest_cnn(48)
+    quality, x = torch.tensor([40.0]), torch.cat([photo[None, :, :70]] * 3, 3)[..., :-3]
     with torch.no_grad():
-        latents = cnn.analyze(x, quality)
+        latents = codec.analyze(x, quality)
         decoded = latents | {
             f"state{n}": torch.randn(1, 48, *latents[f"level{n}"].shape[2:]) for n in (1, 2, 3)
         }
-        picture = cnn.synthesize(decoded, quality, x.shape[2:])
-        monkeypatch.setattr(networks, "_TILE", 11)
-        torch.testing.assert_close(cnn.analyze(x, quality), latents, atol=1e-4, rtol=0)
-        torch.testing.assert_close(cnn.synthesize(decoded, quality, x.shape[2:]), picture, atol=1e-5, rtol=0)
+        picture = codec.synthesize(decoded, quality, x.shape[2:])
+        monkeypatch.setattr(networks, "_TILE", 12)
+        monkeypatch.setattr(patches, "_PIXELS_IN_ONE", 0)
+        monkeypatch.setattr(patches, "_SIDE", 64)
+        torch.testing.assert_close(codec.analyze(x, quality), latents, atol=1e-4, rtol=0)
+        torch.testing.assert_close(
+            codec.synthesize(decoded, quality, x.shape[2:]), picture, atol=1e-5, rtol=0
+        )
 
 
-def test_strips_change_neither_the_file_nor_the_picture(cnn, photo, monkeypatch):
-    x = torch.cat([photo[:, :, :45], NOISE[:, :, :45]] * 6, 1)[:, :-3]  # noise takes another strength
+def test_patches_change_neither_the_file_nor_the_picture(cnn, photo, monkeypatch):
+    x = torch.cat([photo[:, :, :70], NOISE[:, :, :70]] * 6, 1)[:, :-3]  # noise takes another strength
     data = cnn.encode(x, quality=30)
     picture = cnn.decode_payload(container.unpack(data)[1], x.shape)
-    monkeypatch.setattr(strips, "_PIXELS", 0)
-    assert x.shape[1] > 8 * strips._ROWS  # so that every level which the network corrects is cut
+    monkeypatch.setattr(patches, "_PIXELS_IN_ONE", 0)
+    monkeypatch.setattr(patches, "_SIDE", 64)
     assert cnn.encode(x, quality=30) == data
     torch.testing.assert_close(cnn.decode_payload(container.unpack(data)[1], x.shape), picture)
 
