@@ -5,10 +5,15 @@ python benchmarks/cnn.py ablation IMAGES --crop 256     what each learned part g
 python benchmarks/cnn.py estimate KODAK                 the training pass's rate against the payload
 python benchmarks/cnn.py lossless KODAK                 lossless files against OpenJPEG's
 python benchmarks/cnn.py speed KODAK --every 6          time against CompressAI's mbt2018-mean
+python benchmarks/cnn.py peak KODAK                     the share of a core's peak that the kernels achieve
+python benchmarks/cnn.py exact IMAGES                   what exact arithmetic costs against floating point
 python benchmarks/cnn.py memory KODAK                   peak memory on 24 megapixels
+
+`--codec SPEC` measures other weights, such as a model file. `--crop` and `--size` make any task quick.
 """
 
 import argparse
+import contextlib
 import copy
 import io
 import multiprocessing
@@ -21,6 +26,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numba
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,12 +35,18 @@ import ratelab
 from ratelab.container import unpack
 from ratelab.eval import Curve, bd, read_curve
 from ratelab.files import find_images
+from ratelab.learned.cnn import stacks
+from ratelab.learned.cnn.kernels import float_blocks, integer_blocks
+from ratelab.learned.entropy.channel import Estimator
+from ratelab.learned.exact.fixed_point import exact_arithmetic
 from ratelab.pixels import psnr, to_pillow
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(*arguments, **options), time.perf_counter() - start
+    """With one thread the clock is CPU time, which other work on the machine hardly moves."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    return work(*arguments, **options), clock() - start
 
 
 def sweep(name: str, codec: ratelab.Codec, images: list[Tensor], qualities: list[float]) -> Curve:
@@ -48,7 +61,7 @@ def sweep(name: str, codec: ratelab.Codec, images: list[Tensor], qualities: list
 
 def best(images: list[Tensor], options: argparse.Namespace) -> None:
     curves = [
-        sweep(effort, ratelab.get_codec("cnn", effort=effort), images, options.qualities)
+        sweep(effort, ratelab.get_codec(options.codec, effort=effort), images, options.qualities)
         for effort in ("default", "best")
     ]
     delta = bd(*curves, range=(28, 38))
@@ -60,9 +73,9 @@ def best(images: list[Tensor], options: argparse.Namespace) -> None:
 
 
 def ablation(images: list[Tensor], options: argparse.Namespace) -> None:
-    whole: Any = ratelab.get_codec("cnn")
+    whole: Any = ratelab.get_codec(options.codec)
     outputs = {
-        "the encoder network": ["encoder.body.3"],
+        "the encoder network": [f"encoder.body.{len(whole.encoder.body) - 1}"],
         "the decoder network": [f"decoder.body.{len(whole.decoder.body) - 1}"],
         "predicted means": [f"context.passes.{index}.filters" for index in range(len(whole.context.passes))],
     }
@@ -78,7 +91,7 @@ def ablation(images: list[Tensor], options: argparse.Namespace) -> None:
 
 
 def estimate(images: list[Tensor], options: argparse.Namespace) -> None:
-    codec: Any = ratelab.get_codec("cnn")
+    codec: Any = ratelab.get_codec(options.codec)
     for quality in options.qualities:
         payloads = [8 * len(unpack(codec.encode(x, quality=quality))[1]) / x[0].numel() for x in images]
         errors = [
@@ -90,11 +103,32 @@ def estimate(images: list[Tensor], options: argparse.Namespace) -> None:
         )
 
 
-def lossless(images: list[Tensor], _: argparse.Namespace) -> None:
-    codec, ours, theirs = ratelab.get_codec("cnn"), [], []
+def exact(images: list[Tensor], options: argparse.Namespace) -> None:
+    """Both sides are estimates by the same tables, so that nothing differs but the context's arithmetic."""
+    codec: Any = ratelab.get_codec(options.codec)
+
+    def rate_and_cost(x: Tensor, quality: Tensor, arithmetic: Callable[[], Any]) -> tuple[float, float]:
+        channel = Estimator(x.shape, codec.analyze(x.expand(-1, 3, -1, -1), quality))
+        with arithmetic():
+            decoded = codec.transmit(channel, quality.double() if arithmetic is exact_arithmetic else quality)
+        x_hat = codec.synthesize({name: part.float() for name, part in decoded.items()}, quality, x.shape[2:])
+        bpp = float(channel.bits()) / x[0, 0].numel()
+        return bpp, bpp + float(codec.distortion_weight(quality) * (255 * (x_hat - x)).square().mean())
+
+    shares = []
+    for x in images:
+        for quality in torch.tensor(options.qualities).float()[:, None]:
+            bpp, cost = rate_and_cost(x[None], quality, contextlib.nullcontext)
+            shares.append((rate_and_cost(x[None], quality, exact_arithmetic)[1] - cost) / bpp)
+    error = np.std(shares) / len(shares) ** 0.5
+    print(f"exact arithmetic adds {np.mean(shares):+.3%} ± {error:.3%} of the rate to rate plus distortion")
+
+
+def lossless(images: list[Tensor], options: argparse.Namespace) -> None:
+    codec, ours, theirs = ratelab.get_codec(options.codec), [], []
     for x in images:
         data, reference = codec.encode(x, lossless=True), io.BytesIO()
-        if not torch.equal(ratelab.decode(data), x):
+        if not torch.equal(codec.decode(data), x):
             raise SystemExit("a lossless file did not decode exactly")
         to_pillow(x).save(reference, "JPEG2000", mct=1, no_jp2=True)
         ours.append(8 * len(data) / x[0].numel())
@@ -102,49 +136,102 @@ def lossless(images: list[Tensor], _: argparse.Namespace) -> None:
     print(f"cnn {statistics.mean(ours):.2f} bpp, OpenJPEG {statistics.mean(theirs):.2f} bpp")
 
 
-def speed(images: list[Tensor], _: argparse.Namespace) -> None:
+def speed(images: list[Tensor], options: argparse.Namespace) -> None:
     with warnings.catch_warnings(action="ignore"):
         from compressai.zoo import mbt2018_mean
 
     # Random weights cost the same arithmetic as the zoo's, and need no download.
-    peer, codec = mbt2018_mean(quality=3).eval(), ratelab.get_codec("cnn")
+    peer, codec = mbt2018_mean(quality=3).eval(), ratelab.get_codec(options.codec)
     peer.update()
     times = []
     for x in [images[0], *images, *images]:
         strings, peer_encode = timed(peer.compress, x[None])
         peer_decode = timed(peer.decompress, strings["strings"], strings["shape"])[1]
-        data, encode = timed(codec.encode, x, quality=35)
+        data, encode = timed(codec.encode, x, quality=50)
         times.append((encode, peer_encode, timed(codec.decode, data)[1], peer_decode))
     medians = [statistics.median(column) for column in zip(*times[1:], strict=True)]
     for name, ours, theirs in (("encode", *medians[:2]), ("decode", *medians[2:])):
         print(f"{name}: {ours:.2f} s, {ours / theirs:.2f}× mbt2018-mean's {theirs:.2f} s")
+    print(f"threads: {torch.get_num_threads()}")
+    peak(images, options)
 
 
-def memory(images: list[Tensor], _: argparse.Namespace) -> None:
+@numba.njit
+def _spin(turns: int) -> int:
+    """Each turn waits for a multiplication and an exclusive or: four cycles on current x86 processors."""
+    value = turns
+    for turn in range(turns):
+        value = value * value ^ turn
+    return value
+
+
+def peak(images: list[Tensor], options: argparse.Namespace) -> None:
+    """A whole block on the first image's finest level, on one core. Only the products that it makes count."""
+    codec: Any = ratelab.get_codec(options.codec)
+    torch.set_num_threads(1)
+
+    def fastest(work: Callable[..., Any], *arguments: Any) -> float:
+        return min(timed(work, *arguments)[1] for _ in range(12))
+
+    hertz = 4 * 10**7 / fastest(_spin, 10**7)
+    print(f"a core runs at {hertz / 1e9:.2f} GHz")
+    height, width = (side // 4 for side in images[0].shape[1:])
+    context, decoder = next(stacks.layers_at(codec.context.passes[0].block, 1)), codec.decoder.body[0]
+    if not (stacks.is_bilinear(context) and stacks.is_bilinear(decoder)):
+        raise SystemExit("the kernels do not run this design's blocks")
+    counts = integer_blocks.new_state(height, width, context.factors.in_channels)
+    counts[:] = np.random.default_rng(0).normal(0, 2048, counts.shape)
+    floats = torch.randn(1, height, width, decoder.factors.in_channels).numpy()
+    for name, block, kernels, state, bias, products in (
+        (
+            "int16",
+            context,
+            integer_blocks,
+            counts,
+            integer_blocks.bias_of(context.factors.bias),
+            options.products,
+        ),
+        ("float32", decoder, float_blocks, floats, decoder.factors.bias, options.products / 2),
+    ):
+        rate = height * width / fastest(kernels.add_block, state, kernels.block_of(block), bias)
+        taps, project = block.factors.weight.numel(), block.project.weight.numel()
+        made, defined = rate * (taps * 4 / 9 + project), rate * (taps + project)
+        print(
+            f"{name} block: {made / 1e9:.0f} GMAC/s, {made / (products * hertz):.0%} of the peak; "
+            f"by Winograd's method that does the work of {defined / 1e9:.0f}"
+        )
+
+
+def memory(images: list[Tensor], options: argparse.Namespace) -> None:
     given: Tensor | bytes = images[0]
     for name in ("encode", "decode"):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            (given, peak), seconds = timed(lambda: fresh.submit(_peak_of_one_way, given).result())  # noqa: B023
-        print(f"{name} 6000×4000: {peak / 1e9:.2f} GB for the whole process, {seconds:.0f} s")
+            given, size, seconds = fresh.submit(_peak_of_one_way, options, given).result()
+        rows, columns = options.size
+        print(f"{name} {columns}×{rows}: {size / 1e9:.2f} GB for the whole process, {seconds:.0f} s")
 
 
-def _peak_of_one_way(given: Tensor | bytes) -> tuple[bytes, int]:
-    data = b""
+def _peak_of_one_way(options: argparse.Namespace, given: Tensor | bytes) -> tuple[bytes, int, float]:
+    codec, data = ratelab.get_codec(options.codec), b""
     if isinstance(given, bytes):
-        ratelab.decode(given)
+        seconds = timed(codec.decode, given)[1]
     else:
-        x = given[:, torch.arange(4000)[:, None] % given.shape[1], torch.arange(6000) % given.shape[2]]
-        data = ratelab.get_codec("cnn").encode(x, quality=50)
-    return data, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        rows, columns = (torch.arange(side) for side in options.size)
+        x = given[:, rows[:, None] % given.shape[1], columns % given.shape[2]]
+        data, seconds = timed(codec.encode, x, quality=50)
+    return data, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, seconds
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (best, ablation, estimate, lossless, speed, memory)}
+    tasks = {task.__name__: task for task in (best, ablation, estimate, exact, lossless, speed, peak, memory)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("task", choices=tasks)
     parser.add_argument("images", type=Path)
+    parser.add_argument("--codec", default="cnn", help="a spec of `cnn`, or the path of one of its models")
+    parser.add_argument("--size", type=int, nargs=2, default=[4000, 6000], help="for memory: rows, columns")
+    parser.add_argument("--products", type=int, default=32, help="of int16 in a core's cycle: 32 with AVX2")
     parser.add_argument("--every", type=int, default=1, help="take every so-manyth image")
     parser.add_argument("--crop", type=int, help="take centres of this side")
     parser.add_argument("--qualities", type=float, nargs="+", default=[9, 15, 35, 55, 74])
