@@ -5,7 +5,8 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -131,9 +132,16 @@ def _study_in(file: Path) -> Study:
         document = json.loads(read_text(file))
         if (version := document.pop(_KEY)) > FORMAT_VERSION:
             raise RatelabError(f"{file} has study format {version}, which needs a newer ratelab")
-        if not document["sets"]:
+        study = Study(**document | {"sets": [_set_from(results, file) for results in document["sets"]]})
+        _check_fields(study)
+        if not study.sets:
             raise ValueError("it has no images")
-        return Study(**document | {"sets": [_set_from(results, file) for results in document["sets"]]})
+        for results in study.sets:
+            if results.anchor not in (None, *results.curves):
+                raise ValueError("its anchor is none of its curves")
+            if any(v.shape != (len(results.sources),) for p in results.points for v in p.values.values()):
+                raise ValueError("a setting lacks a value for each image")
+        return study
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise RatelabError(f"the study {file} is damaged ({first_line(error)})") from None
 
@@ -163,3 +171,28 @@ def _set_from(document: dict[str, Any], file: Path) -> SetResults:
             ],
         }
     )
+
+
+def _check_fields(record: Any) -> None:
+    for name, kind in get_type_hints(type(record)).items():
+        if not _is(getattr(record, name), kind):
+            raise ValueError(f"its {name} has a value of the wrong kind")
+
+
+def _is(value: Any, kind: Any) -> bool:
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin is Literal:
+        return value in arguments
+    if origin in (UnionType, Union):
+        return any(_is(value, member) for member in arguments)
+    if kind is not Any and not isinstance(value, origin or (int | float if kind is float else kind)):
+        return False
+    if origin is dict:
+        return all(_is(item, arguments[1]) for item in value.values())
+    if origin is list or ... in arguments:
+        return all(_is(item, arguments[0]) for item in value)
+    if origin is tuple:
+        return len(value) == len(arguments) and all(map(_is, value, arguments))
+    if getattr(kind, "__module__", "") == Study.__module__:
+        _check_fields(value)
+    return True

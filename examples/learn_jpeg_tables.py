@@ -1,8 +1,9 @@
 """Learn JPEG quantization tables for a set of pictures, and measure the gain on real files of others.
 
-python examples/learn_jpeg_tables.py [FOLDER]
+python examples/learn_jpeg_tables.py [FOLDER] [--steps N]
 """
 
+import argparse
 import sys
 from statistics import fmean
 
@@ -16,7 +17,7 @@ from ratelab.eval.rd.curves import Curve
 from ratelab.files import find_images
 from ratelab.pixels import as_image, psnr
 
-STEPS, CROP = 100, 96
+CROP = 96
 DISTORTION_WEIGHT = 0.02  # bits a pixel for one unit of squared error, in 8-bit levels
 
 
@@ -25,10 +26,10 @@ def random_crop(x):
     return x[:, top : top + CROP, left : left + CROP]
 
 
-def learn_tables(images):
+def learn_tables(images, steps):
     log_tables = standard_tables().log().requires_grad_()  # steps matter by their ratios
     optimizer = torch.optim.Adam([log_tables], lr=0.04)
-    for _ in range(STEPS):
+    for _ in range(steps):
         x = torch.stack([random_crop(images[index]) for index in torch.randint(len(images), (4,))])
         out = ratelab.get_codec("jpeg", tables=log_tables.exp()).train()(x, quality=50)
         loss = out.bpp.mean() + DISTORTION_WEIGHT * (255 * (out.x_hat - x)).square().mean()
@@ -48,13 +49,17 @@ def measure(name, codec, images):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="*")
+    parser.add_argument("--steps", type=int, default=100)
+    options = parser.parse_args()
     torch.manual_seed(0)
     samples = (as_image(getattr(skimage.data, name)()) for name in ("astronaut", "chelsea", "coffee"))
-    found = map(ratelab.read_image, find_images(sys.argv[1:])) if sys.argv[1:] else samples
+    found = map(ratelab.read_image, find_images(options.folders)) if options.folders else samples
     photos = [x for x in found if len(x) == 3 and min(x.shape[1:]) >= CROP]
     if len(photos) < 2:
         sys.exit(f"error: this needs two RGB pictures of at least {CROP}×{CROP}")
-    tables, held_out = learn_tables(photos[::2]), photos[1::2]
+    tables, held_out = learn_tables(photos[::2], options.steps), photos[1::2]
     standard = measure("standard", ratelab.get_codec("jpeg"), held_out)
     learned = measure("learned", ratelab.get_codec("jpeg", tables=tables), held_out)
     print(tables.round().int())

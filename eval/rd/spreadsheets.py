@@ -8,6 +8,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ _RATE = re.compile(
 _CODEC = {"codec", "name", "method", "model", "label", "curve", "algorithm"}
 _DATASET = {"dataset", "data-set", "set", "data", "test-set"}
 _SETTINGS = {"quality", "q", "qp", "lambda", "lmbda", "λ", "setting", "point", "#", "no", "id", "index", ""}
+_SUMMARIES = {"total", "sum", "average", "mean"}
 _SPELLINGS = {"msssim": "ms-ssim", "rgb-psnr": "psnr", "y-psnr": "psnr-y"}
 _NO_VALUE = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"}
 
@@ -74,6 +76,8 @@ def read_sheet(path: str) -> dict[tuple[str, str], Columns]:
         )
         if sum(map(bool, row)) == 1 and _number("".join(row)) is None:  # a title or a footnote
             continue
+        if _SUMMARIES & {codec.lower(), row[0].lower()}:
+            continue
         for group, cells in zip(groups, numbers, strict=True):
             if all(cell.lower() in _NO_VALUE for cell in cells.values()):
                 continue
@@ -92,6 +96,7 @@ def read_sheet(path: str) -> dict[tuple[str, str], Columns]:
                     "between commas?"
                 )
             name = " ".join(filter(None, [codec, group.title])) or Path(path).stem
+            name = next((known for _, known in curves if known.casefold() == name.casefold()), name)
             columns = curves.setdefault((dataset, name), {key: [] for key in values})
             if columns.keys() != values.keys():
                 raise RatelabError(f"{path}, line {line}: {name} had other columns further up")
@@ -115,6 +120,7 @@ def _rows(path: str) -> list[list[str]]:
     except RatelabError:
         text = read_bytes(path).decode("cp1252", "replace").replace("\r\n", "\n").replace("\r", "\n")
         warn(f"{path} is not UTF-8, and is read as Windows-1252; if its names look wrong, save it as UTF-8")
+    text = unicodedata.normalize("NFKC", text).replace("\0", "")
     text = re.sub(r'\A"?sep=."?\n', "\n", text)  # Excel's hint; the line stays, for the others' numbers
 
     def split(delimiter: str) -> list[list[str]]:

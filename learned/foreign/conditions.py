@@ -77,6 +77,9 @@ def _hold_settings() -> None:
     except RuntimeError:  # torch refuses its older switches once its newer ones were used
         for operation in (cudnn.conv, torch.backends.cuda.matmul):
             _hold(operation, "fp32_precision", "ieee")
+    if (dtype := torch.get_default_dtype()) != torch.float32:  # models make tensors without naming one
+        _held.callback(torch.set_default_dtype, dtype)
+        torch.set_default_dtype(torch.float32)
     if not torch.cuda.is_available():  # models that time themselves call it wherever they run
         _hold(torch.cuda, "synchronize", lambda device=None: None)
     # A repository may have its own build of the coder.

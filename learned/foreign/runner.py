@@ -1,5 +1,6 @@
 """Running a network that we know nothing of: its padding, and all that follows from its weights."""
 
+import copy
 import hashlib
 import inspect
 import threading
@@ -33,7 +34,7 @@ class Runner:
         self.forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_portable": None, "_glimpse": None}
+        return {**vars(self), "_portable": None, "_twin": None, "_glimpse": None}
 
     def forget(self) -> None:
         """New weights are coming, perhaps with their tables."""
@@ -41,6 +42,7 @@ class Runner:
         self._parameters_hash: bytes | None = None
         self._glimpse: object = None
         self._portable: Portable | None = None
+        self._twin: Self | None = None
         self._own_tables = False
 
     def padded(self, x: Tensor) -> Tensor:
@@ -62,8 +64,10 @@ class Runner:
         return out["x_hat"], likelihoods
 
     def refreshed(self) -> Self:
-        """With tables and hash that fit the weights. Hashing takes long, so a glimpse tells when to."""
+        """The runner to code with, its tables and hash up to date. A glimpse tells when to hash again."""
         with _preparing:
+            if any(weight.dtype == torch.float64 for weight in self.network.parameters()):
+                return self._in_float32().refreshed()
             if self._glimpse != _glimpse(self.network):
                 self._try(self.smallest_batch())  # masked convolutions zero their weights when they first run
                 digest = hash_weights(dict(self.network.named_parameters()))
@@ -109,6 +113,15 @@ class Runner:
         except Exception as error:  # anyone's model, so anything
             raise RatelabError(f"{type(self.network).__name__}.{method} failed: {cause(error)}") from error
 
+    def _in_float32(self) -> Self:
+        """A copy to code with, so that files do not depend on `.double()`."""
+        if self._twin is None or self._glimpse != _glimpse(self.network):
+            twin = type(self)(copy.deepcopy(self.network).float().eval(), self._pad, self._padding)
+            if self._twin is not None or self._own_tables:
+                twin.drop_tables()
+            self._twin, self._glimpse = twin, _glimpse(self.network)
+        return self._twin
+
     def _has_tables(self) -> bool:
         sizes = [buffer.numel() for key, buffer in self.network.named_buffers() if key.endswith(TABLES[0])]
         return bool(sizes) and all(sizes)
@@ -120,7 +133,7 @@ class Runner:
             self.drop_tables()
             parameters = inspect.signature(update).parameters.values()
             takes_force = any(p.name == "force" or p.kind is p.VAR_KEYWORD for p in parameters)
-            with self.failures("update"), self._evaluating():
+            with self.failures("update"), self._evaluating(), coding():
                 update(**{"force": True} if takes_force else {})
 
     def _found_padding(self) -> Padding:
@@ -147,7 +160,9 @@ class Runner:
 
     def _noise(self, height: int, width: int) -> Tensor:
         generator = torch.Generator().manual_seed(0)
-        return self._own(torch.rand(1, 3, height, width, generator=generator, device="cpu"))
+        return self._own(
+            torch.rand(1, 3, height, width, generator=generator, dtype=torch.float32, device="cpu")
+        )
 
     def _own(self, x: Tensor) -> Tensor:
         weight = next((weight for weight in self.network.parameters() if weight.is_floating_point()), None)

@@ -149,7 +149,7 @@ class Wrapped(RlbCodec):
                 f"{self.name} has no compress and decompress, so it writes no files; compare gives its "
                 "estimate"
             )
-        runner = self._runner
+        runner = self._runner.refreshed()
         if runner.checkable is None:  # not with a coder of its own, nor with symbols that are never read
             batch = runner.smallest_batch()
             flags, arguments, check = self._compress(batch)
@@ -208,7 +208,7 @@ class Wrapped(RlbCodec):
 
     def _coder(self, exact: bool) -> Any:
         runner = self._runner.refreshed()
-        return runner.portable() if exact else self.network
+        return runner.portable() if exact else runner.network
 
 
 def _without_own_tables(codec: Wrapped, state: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -22,6 +22,7 @@ SHEETS = {
     ),
     "side by side": "A\t\t\tB\t\nbpp\tPSNR\t\tbpp\tPSNR\n0.25\t30.5\t\t0.2\t30\n0.5\t33\t\t0.4\t34.25\n",
     "named columns": "A PSNR,A bpp,B PSNR,B bpp\n30.5,0.25,30,0.2\n33,0.5,34.25,0.4\n",
+    "untidy": "codec,bpp,psnr\nA,0.25,30.5\na ,０．５,33\nB,0.2,30\nB,0.4,34.25\nTotal,1.35,127.75\n",
     "stacked": "A\nbpp,psnr\n0.25,30.5\n0.5,33\n\nB\nbpp,psnr\n0.2,30\n0.4,34.25\n",
 }
 

@@ -110,6 +110,17 @@ def test_a_failure_on_an_image_names_the_users_line(net):
         ratelab.get_codec(net).encode(torch.zeros(3, 300, 8))
 
 
+def test_files_do_not_depend_on_float64(net, checkpoint, photo):
+    spec = f"{net}:weights={checkpoint(8)}"
+    data = ratelab.get_codec(spec).encode(photo)
+    assert ratelab.get_codec(spec).double().encode(photo) == data
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert ratelab.get_codec(spec).encode(photo) == data and torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_a_write_to_the_weights_is_noticed(net, photo):
     codec = ratelab.get_codec(net)
     data = codec.encode(photo)
