@@ -2,7 +2,7 @@
 
 python benchmarks/anchors.py DATA                # DATA holds kodak/ and curves/kodak/bpg.json
 python benchmarks/anchors.py DATA --avif         # adds AVIF, which takes minutes
-python benchmarks/anchors.py DATA --codec hevc   # only those named; vvc takes about ten minutes of one core
+python benchmarks/anchors.py DATA --codec hevc   # only those named; vvc takes a quarter of an hour of one core
 """
 
 import argparse
@@ -21,7 +21,7 @@ ANCHORS = {
     "openjpeg": ("bpp:0.125,0.25,0.5,1,2", 23.9),
     "avif": ("quality:15,30,45,60,75", 8.2),
     "hevc": ("quality:15,24,34,44,53", -0.5),
-    "vvc": ("quality:31,39,47,54,62", None),
+    "vvc": ("quality:28,39,47,54,62", None),
     "jxl": ("quality:15,40,65,83,92", None),
     "jpegli": ("quality:12,40,65,82,91", None),
 }

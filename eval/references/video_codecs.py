@@ -130,7 +130,7 @@ class Vvc(_IntraFrame):
     """Reference: H.266 intra by VVenC. It is 4:2:0, so not the VTM anchor. Needs the extra `references`."""
 
     name, extension, suffixes = "vvc", ".vvc", (".vvc", ".h266", ".266")
-    first_sweep = "quality:31,39,47,54,62"
+    first_sweep = "quality:28,39,47,54,62"
     highest_qp, note_header = 63, bytes([0, 28 << 3 | 1])  # UNSPEC_28, H.266 Table 5
 
     def __init__(self, *, preset: Literal["faster", "fast", "medium", "slow", "slower"] = "medium"):
