@@ -1,6 +1,5 @@
 """The data flow of the shipped codec."""
 
-import copy
 import functools
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from ratelab.learned.cnn.pyramid import Size
 from ratelab.learned.cnn.released import FIRST, SECOND
 from ratelab.learned.cnn.setting import Setting
 from ratelab.learned.cnn.tiles import Transmission
+from ratelab.learned.copies import in_float32
 from ratelab.learned.entropy.channel import Channel, Stream
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
 from ratelab.uncompiled import uncompiled
@@ -135,7 +135,7 @@ class WaveletCnn(LearnedCodec):
 
     def _in_float32(self) -> Self:
         """The model whose encoder and decoder networks serve files, which must not depend on its dtype."""
-        return self if next(self.parameters()).dtype == torch.float32 else copy.deepcopy(self).float()
+        return in_float32(self)
 
 
 def _from_rgb(x: Tensor, setting: Setting) -> Tensor:
