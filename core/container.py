@@ -12,6 +12,7 @@ from ratelab.codec import Codec
 from ratelab.errors import RatelabError
 from ratelab.pixels import has_alpha, to_uint8
 from ratelab.rlb import MAGIC, Header, inflate, pack, read_varint, unpack, write_varint
+from ratelab.uncompiled import uncompiled
 from ratelab.weights_hash import NO_WEIGHTS, earlier_hashes, hash_weights
 
 __all__ = [
@@ -112,6 +113,7 @@ class RlbCodec(Codec):
         channels, height, width = x.shape
         return self.decode_payload(payload, (channels, height, width)).clamp(0, 1), len(payload)
 
+    @uncompiled
     def decode(self, data: bytes) -> Tensor:
         header, payload = unpack(data)
         if header.codec_tag != codec_tag(self.name):

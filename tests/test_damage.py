@@ -10,6 +10,7 @@ import zlib
 from pathlib import Path
 
 import pytest
+import torch
 
 import ratelab
 from ratelab import RatelabError, get_codec
@@ -97,7 +98,7 @@ def test_rlb_with_a_forged_checksum(small):
     tiny = small[:, :9, :12]
     specs = ["block", "block:transform=klt,coding=zonal", "block:coding=matrix", "ezw"]
     quick = [get_codec(spec).encode(tiny, quality=60) for spec in specs]
-    quick.append(get_codec("cnn").encode(tiny, lossless=True))
+    quick.append(get_codec("cnn:weights=v2").encode(tiny, lossless=True))
     slow = [get_codec(spec).encode(tiny, quality=60) for spec in ("cnn", "cnn:weights=v1")]
     slow += [(FIXTURES / f"{name}-v1.rlb").read_bytes() for name in ("factorized", "hyperprior")]
     models = {
@@ -109,6 +110,25 @@ def test_rlb_with_a_forged_checksum(small):
         return ratelab.decode(body + zlib.crc32(body).to_bytes(4, "little"), models.get(body[4:11]))
 
     check([data[:-4] for data in quick * 16 + slow], decode, header=40)
+
+
+def test_lossless_and_whole_images_with_a_forged_checksum(small, monkeypatch):
+    codec, tiny = get_codec("cnn"), small[:, :7, :10]
+    rgba, drawing = torch.cat([tiny, tiny[:1].round()]), small[:2].round()
+    files = [codec.encode(x, lossless=True) for x in (tiny, drawing, (tiny[:1] * 4000).round() * 16 / 65535)]
+    files.append(codec.encode((rgba * 1000).round() / 1023, lossless=True, profile=PROFILE))
+    monkeypatch.setattr("ratelab.learned.cnn.lossless.stream._WORTH_TWO_THREADS", 0)
+    files.append(codec.encode(tiny, lossless=True))
+    monkeypatch.setattr(codec, "weights_hash", lambda known=codec.weights_hash(): known)  # for speed
+
+    def decode(body):
+        body = b"RLB" + body[:1] + files[0][4:11] + body[1:]  # looking for other weights would take the time
+        data = body + zlib.crc32(body).to_bytes(4, "little")
+        ratelab.read_profile(data)
+        return codec.decode(data)
+
+    files = files * 4 + [codec.encode(rgba, quality=60, profile=PROFILE)]
+    check([data[3:4] + data[11:-4] for data in files], decode, header=50)
 
 
 def test_models(small, tmp_path):

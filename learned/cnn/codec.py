@@ -1,5 +1,6 @@
 """`cnn`: the wavelet model with its shipped weights, its efforts and its lossless mode."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, get_args
@@ -7,20 +8,24 @@ from typing import Any, ClassVar, Literal, Self, get_args
 import torch
 from torch import Tensor
 
-from ratelab.codec import Effort
-from ratelab.container import unpack
+from ratelab.codec import Effort, Keeps
+from ratelab.container import Header, unpack
 from ratelab.errors import RatelabError, check_choice
-from ratelab.learned.cnn import lossless
+from ratelab.learned.cnn.lossless import first_format, stream
 from ratelab.learned.cnn.model import WaveletCnn
 from ratelab.learned.cnn.refinement import TRANSPOSED, best_orientation, oriented, refine
 from ratelab.learned.layers import check_sizes
-from ratelab.model_files import load_weights, read_model
+from ratelab.model_files import StoredModel, load_weights, read_model
+from ratelab.pixels import has_alpha, sample_depth
 from ratelab.rate_control import search_bpp, search_psnr
+from ratelab.weights_hash import earlier_hashes, hash_weights
 
 Weights = Literal["shipped", "v2", "v1", "none"]
 
 _RELEASED: tuple[Weights, ...] = ("v2", "v1")  # newest first; each stays for good: files depend on it
-_LOSSLESS = b"\0\0"  # where a lossy payload has its quality, which is never zero
+_OF_FIRST_RELEASE = ("v2", "v1")
+# A lossy payload starts with its quality, never under 1. A release that lacks a mark refuses it as a quality.
+_FIRST_LOSSLESS, _LOSSLESS = b"\0\0", b"\0\1"
 _ORIENTATION_SHIFT = 5  # the quality leaves the first byte's top three bits free
 
 
@@ -29,10 +34,14 @@ class Cnn(WaveletCnn):
 
     `effort=fast` skips the encoder network, and `best` searches on from its output, image by image.
     `weights=none` is the untrained start, and the only choice that allows other sizes.
+
+    Files keep an ICC profile, and alpha exactly. Lossless files keep up to 16 bits. `weights=v1` and `v2`
+    write what ratelab 0.1 reads instead, except for a lossless file with alpha or more than 8 bits.
     """
 
     name = "cnn"
     suffixes = (".rlb",)
+    whole_images = True
     recipe: ClassVar[dict[str, Any]] = {"lr": 6e-3, "batch_size": 4, "candidates": 2}
 
     def __init__(
@@ -56,12 +65,13 @@ class Cnn(WaveletCnn):
         check_sizes(**sizes)
         super().__init__(**sizes)
         self.effort = effort
+        self._for_first_release = weights in _OF_FIRST_RELEASE
+        if self._for_first_release:
+            vars(self).update(keeps_alpha=False, keeps_profile=False)
         # A saved model must not depend on what the defaults are when it is opened.
         self.options = {**self.options, **sizes, "weights": _RELEASED[0] if weights == "shipped" else weights}
         if weights != "none":
-            model = read_model(
-                Path(__file__).parents[1] / "weights" / f"cnn-{self.options['weights']}.safetensors"
-            )
+            model = _read_release(self.options["weights"])
             if any(model.options[key] != size for key, size in sizes.items()):
                 raise RatelabError(
                     "the shipped weights fit the default sizes only; add weights=none and train"
@@ -74,32 +84,49 @@ class Cnn(WaveletCnn):
 
     @classmethod
     def for_weights(cls, weights_hash: bytes) -> Self:
-        return cls._released(weights_hash) or cls()
-
-    @classmethod
-    def _released(cls, weights_hash: bytes) -> Self | None:
-        codecs = (cls(weights=version) for version in _RELEASED)
-        return next((codec for codec in codecs if codec.has_weights(weights_hash)), None)
+        version = _release_of(weights_hash)
+        return cls(weights=version) if version else cls()
 
     def _maker_of(self, weights_hash: bytes) -> "Cnn | None":
         """With any release's weights, `cnn` also opens the files of every other release."""
         if self.has_weights(weights_hash):
             return self
-        return Cnn._released(weights_hash) if Cnn._released(self.weights_hash()) else None
+        version = _release_of(weights_hash)
+        return Cnn(weights=version) if version and _release_of(self.weights_hash()) else None
+
+    def keeps(self, *, lossless: bool) -> Keeps:
+        keeps = super().keeps(lossless=lossless)
+        return keeps._replace(alpha=True, deep_samples=True) if lossless else keeps
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         return self._encoder_near(x, quality)(quality)
 
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         if payload.startswith(_LOSSLESS):
-            return lossless.decode(payload.removeprefix(_LOSSLESS), shape)
+            return stream.decode(payload.removeprefix(_LOSSLESS), shape)
+        if payload.startswith(_FIRST_LOSSLESS):
+            return first_format.decode(payload.removeprefix(_FIRST_LOSSLESS), shape)
         orientation, payload = _split_orientation(payload)
         coded_shape = (shape[0], shape[2], shape[1]) if orientation & TRANSPOSED else shape
         picture = super().decode_payload(payload, coded_shape)
         return oriented(picture, orientation, undo=True)
 
+    def _decode_unpacked(self, header: Header, payload: bytes) -> Tensor:
+        if payload.startswith(_LOSSLESS) and not header.alpha:
+            return self.decode_payload(payload, header.shape)  # which is not to be rounded to 8 bits
+        return super()._decode_unpacked(header, payload)
+
+    def encode_alpha(self, alpha: Tensor) -> bytes:
+        return stream.encode(alpha, 8)
+
+    def decode_alpha(self, data: bytes, size: tuple[int, int]) -> Tensor:
+        return stream.decode(data, (1, *size))
+
     def compress_lossless(self, x: Tensor) -> bytes:
-        return self.wrap(x, _LOSSLESS + lossless.encode(x))
+        depth = sample_depth(x)
+        if self._for_first_release and depth == 8 and not has_alpha(x):
+            return self.wrap(x, _FIRST_LOSSLESS + first_format.encode(x))
+        return self.wrap(x, _LOSSLESS + stream.encode(x, depth))
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
         return self._meet_target(x, lambda compress: search_bpp(compress, x, bpp, self.quality_range()))
@@ -113,32 +140,37 @@ class Cnn(WaveletCnn):
         header, payload = unpack(data)
         shipped = self.has_weights(header.weights_hash)
         facts: dict[str, object] = {"shipped weights": self.options["weights"] if shipped else "no"}
+        if payload.startswith(_FIRST_LOSSLESS):
+            return facts | {"quality": "lossless", "lossless format": 1, "bits": 8}
         if payload.startswith(_LOSSLESS):
-            return facts | {"quality": "lossless"}
+            depth = stream.depth_of(payload.removeprefix(_LOSSLESS))
+            return facts | {"quality": "lossless", "lossless format": 2, "bits": depth}
         return facts | {"quality": f"{float(self._read_quality(_split_orientation(payload)[1])):g}"}
 
     def _meet_target(self, x: Tensor, search: Callable[[Callable[[float], bytes]], bytes]) -> bytes:
         """Refining costs many passes, so it is done once, at the quality that a plain search finds."""
-        encode = self._encoder_near(x, None)
-        data = search(lambda quality: self.wrap(x, encode(quality)))
+        colours, alpha = self.split_alpha(x)
+        encode = self._encoder_near(colours, None)
+        data = search(lambda quality: self.wrap(x, encode(quality), alpha))
         if self.effort != "best":
             return data
-        encode = self._encoder_near(x, float(self._read_quality(unpack(data)[1])))
-        return search(lambda quality: self.wrap(x, encode(quality)))
+        encode = self._encoder_near(colours, float(self._read_quality(unpack(data)[1])))
+        return search(lambda quality: self.wrap(x, encode(quality), alpha))
 
     def _encoder_near(self, x: Tensor, quality: float | None) -> Callable[[float], bytes]:
         """A function from quality to payload. With `effort=best` it is tuned for `quality`, if given."""
-        batch, orientation, shifts = self._own(x[None]), 0, {}
+        model = self._in_float32()
+        batch, orientation, shifts = model._own(x[None]), 0, {}
         if self.effort == "best" and quality is not None:
-            near = self._own(torch.tensor([quality]))
-            orientation = best_orientation(self, batch, near)
+            near = model._own(torch.tensor([quality]))
+            orientation = best_orientation(model, batch, near)
             batch = oriented(batch, orientation)
-            shifts = refine(self, batch, near)
+            shifts = refine(model, batch, near)
 
         def encode(quality: float) -> bytes:
             qualities = self._stored_quality(quality)
-            latents = self.analyze(
-                batch.expand(-1, 3, -1, -1), self._own(qualities), corrected=self.effort != "fast"
+            latents = model.analyze(
+                batch.expand(-1, 3, -1, -1), model._own(qualities), corrected=self.effort != "fast"
             )
             for name, shift in shifts.items():
                 latents[name] += shift
@@ -146,6 +178,20 @@ class Cnn(WaveletCnn):
             return bytes([payload[0] | orientation << _ORIENTATION_SHIFT]) + payload[1:]
 
         return encode
+
+
+def _read_release(version: Weights) -> StoredModel:
+    return read_model(Path(__file__).parents[1] / "weights" / f"cnn-{version}.safetensors")
+
+
+def _release_of(weights_hash: bytes) -> Weights | None:
+    return next((version for version in _RELEASED if weights_hash in _hashes_of(version)), None)
+
+
+@functools.cache
+def _hashes_of(version: Weights) -> set[bytes]:
+    state = _read_release(version).weights
+    return {hash_weights(state), *earlier_hashes(state)}
 
 
 def _split_orientation(payload: bytes) -> tuple[int, bytes]:

@@ -1,4 +1,4 @@
-"""Lossless coding of 8-bit images, by a linear predictor that learns as it goes.
+"""The first lossless format: 8-bit grey or RGB, by a linear predictor that learns as it goes.
 
 Each sample is predicted from twelve neighbours, and from the colours already sent, by normalized least
 mean squares in integers. The errors nearby pick one of a few contexts, and the file names the distribution
