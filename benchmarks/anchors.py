@@ -2,7 +2,7 @@
 
 python benchmarks/anchors.py DATA                # DATA holds kodak/ and curves/kodak/bpg.json
 python benchmarks/anchors.py DATA --avif         # adds AVIF, which takes minutes
-python benchmarks/anchors.py DATA --codec hevc   # only those named; vvc takes a quarter of an hour of one core
+python benchmarks/anchors.py DATA --codec hevc   # only those named; vvc takes 15 minutes of one core
 """
 
 import argparse

@@ -150,6 +150,11 @@ def _set_from(document: dict[str, Any], file: Path) -> SetResults:
     def tuples(row: dict[str, Any]) -> dict[str, Any]:
         return {key: tuple(value) if isinstance(value, list) else value for key, value in row.items()}
 
+    def point(row: dict[str, Any]) -> SettingRecord:
+        fields = tuples(row)
+        fields["values"] = {key: np.array(values, float) for key, values in row["values"].items()}
+        return SettingRecord(**fields)
+
     curves = [replace(curve_from(curve, file), published=curve["published"]) for curve in document["curves"]]
     kinds: dict[str, Any] = {
         "lossless": LosslessResult,
@@ -157,20 +162,11 @@ def _set_from(document: dict[str, Any], file: Path) -> SetResults:
         "records": CodecRecord,
         "sources": ImageRecord,
     }
-    return SetResults(
-        **document
-        | {key: [kind(**tuples(row)) for row in document[key]] for key, kind in kinds.items()}
-        | {
-            "curves": {curve.name: curve for curve in curves},
-            "ranges": tuples(document["ranges"]),
-            "points": [
-                SettingRecord(
-                    **tuples(p) | {"values": {k: np.array(v, float) for k, v in p["values"].items()}}
-                )
-                for p in document["points"]
-            ],
-        }
-    )
+    fields = dict(document)
+    fields |= {key: [kind(**tuples(row)) for row in document[key]] for key, kind in kinds.items()}
+    fields["curves"], fields["ranges"] = {curve.name: curve for curve in curves}, tuples(document["ranges"])
+    fields["points"] = [point(row) for row in document["points"]]
+    return SetResults(**fields)
 
 
 def _check_fields(record: Any) -> None:

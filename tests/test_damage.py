@@ -3,6 +3,7 @@
 RATELAB_FUZZ_CASES sets the cases for each. With NUMBA_BOUNDSCHECK=1, a stray index fails too.
 """
 
+import functools
 import io
 import os
 import random
@@ -119,7 +120,7 @@ def test_lossless_and_whole_images_with_a_forged_checksum(small, monkeypatch):
     files.append(codec.encode((rgba * 1000).round() / 1023, lossless=True, profile=PROFILE))
     monkeypatch.setattr("ratelab.learned.cnn.lossless.stream._WORTH_TWO_THREADS", 0)
     files.append(codec.encode(tiny, lossless=True))
-    monkeypatch.setattr(codec, "weights_hash", lambda known=codec.weights_hash(): known)  # for speed
+    monkeypatch.setattr(codec, "weights_hash", functools.cache(codec.weights_hash))  # for speed
 
     def decode(body):
         body = b"RLB" + body[:1] + files[0][4:11] + body[1:]  # looking for other weights would take the time

@@ -60,7 +60,7 @@ def train(
     `on_step(codec, figures)` follows each update, and `on_validation(codec, figures)` each validation, of the
     averaged weights. The figures are the log's. Both run in the first process only.
     """
-    named = {"data": data, "model": model} | settings
+    named: dict[str, Any] = {"data": data, "model": model} | settings
     found = {key: named.pop(key) for key in ("data", "valid") if is_dataset(named.get(key))}
     if isinstance(model, nn.Module):
         found["model"] = as_codec(named.pop("model"))

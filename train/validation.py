@@ -133,7 +133,7 @@ class Validation:
                     float(v) for v in (loss, out.bpp, psnr(x, out.x_hat).clamp(max=100), *others)
                 ]
                 if row == (len(qualities) - 1) // 2 and column < _SAMPLES:
-                    samples.append((out.x_hat[0].cpu(), *table[row, column, 1:3].tolist()))
+                    samples.append((out.x_hat[0].cpu(), table[row, column, 1], table[row, column, 2]))
         results = dict(zip(keys, table.mean(1).T.tolist(), strict=True))
         losses = results.pop("loss")
         return Sweep(Curve(name, results), float(np.mean(losses)), samples)

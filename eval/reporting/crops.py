@@ -81,7 +81,8 @@ def draw(sheet: Sheet, *, errors: bool, width: str | float | None) -> Figure:
 
         def show(axes: Axes, picture: Any, **options: Any) -> Any:
             axes.set_axis_off()
-            return axes.imshow(picture, **{"interpolation": "none"} | options)  # a crop's pixels stay square
+            options.setdefault("interpolation", "none")  # a crop's pixels stay square
+            return axes.imshow(picture, **options)
 
         whole = sheet.original.convert("RGB")
         extent = (0, whole.width, whole.height, 0)

@@ -281,8 +281,9 @@ def _costs(
             results.delta_or_cause(name, str(results.anchor), metric),
         )
         if cost and isinstance(delta, Delta):
-            style = _style(name, look_of[name], choices) | {"linestyle": "none"}
-            axes.plot([cost], [delta.rate], **style | {"markersize": 1.4 * style["markersize"]})
+            style = _style(name, look_of[name], choices)
+            style.update(linestyle="none", markersize=1.4 * style["markersize"])
+            axes.plot([cost], [delta.rate], **style)
             points.append((_short(selection, name), cost, delta.rate))
             ranges += [delta.range] if name != results.anchor else []
     costs, rates = [point[1] for point in points] or [1], [point[2] for point in points] or [0]

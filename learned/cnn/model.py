@@ -3,7 +3,6 @@
 import functools
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality

@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from numba.core.caching import NullCache
 from PIL import Image
 from torch import nn
 
 import ratelab
-from ratelab import RatelabWarning, get_codec
+from ratelab import RatelabWarning, compilation, get_codec
 from ratelab.classical import LearnableWavelet
 from ratelab.classical.jpeg import standard_tables
 
@@ -182,3 +183,17 @@ def test_positional_arguments_are_options():
             super().__init__()
 
     assert Sized(7, 8, depth=2).options == {"width": 7, "*": (8,), "depth": 2}
+
+
+def test_a_kernel_may_first_run_under_torch_compile(monkeypatch):
+    monkeypatch.setattr(compilation, "KernelCache", lambda *_: NullCache())
+
+    @compilation.compiled()
+    def total(values):
+        return values[0] + values[1]
+
+    torch.compiler.reset()
+    assert torch.compile(lambda x: x * total((2 * x).numpy()), backend="eager")(torch.ones(2)).tolist() == [
+        4,
+        4,
+    ]

@@ -1,4 +1,4 @@
-"""Damaged studies, spreadsheets and settings give a result or a RatelabError. RATELAB_FUZZ_CASES runs more."""
+"""Damaged studies, curves and settings open or give a RatelabError. RATELAB_FUZZ_CASES runs more."""
 
 import json
 import os
@@ -14,8 +14,10 @@ from ratelab.eval.running.config import read_config
 
 CASES = int(os.environ.get("RATELAB_FUZZ_CASES", 1000))
 TEXTS = {
-    "a.csv": 'Title;;\nDataset;Codec;bpp;PSNR (dB)\nKodak;A;0,25;30,5\n;;0,5;33\n\nB\tC\nbpp\tpsnr\tbpp\t"ms-ssim"\n1\t2\t3\t4\n',
-    "a.toml": 'codecs = ["A=jpeg"]\nrange = [28, 38]\nviews = 0\n[datasets]\nKodak = "kodak"\n[sweeps]\nA = "bpp:1"\n',
+    "a.csv": "Title;;\nDataset;Codec;bpp;PSNR (dB)\nKodak;A;0,25;30,5\n;;0,5;33\n\n"
+    'B\tC\nbpp\tpsnr\tbpp\t"ms-ssim"\n1\t2\t3\t4\n',
+    "a.toml": 'codecs = ["A=jpeg"]\nrange = [28, 38]\nviews = 0\n'
+    '[datasets]\nKodak = "kodak"\n[sweeps]\nA = "bpp:1"\n',
 }
 ODD_VALUES = [None, "", "text", -1, 0, 1e308, [], {}, [[]], [None], [1, 2], {"a": 1}, True]
 

@@ -84,7 +84,9 @@ def test_stored_files_decode_on_a_processor_without_extensions():
         "    assert ratelab.decode(open(name + '.rlb', 'rb').read()).equal(ratelab.read_image(name + '.png'))"
     )
     generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    subprocess.run([sys.executable, "-c", script, *(FIXTURES / name for name in STORED)], env=generic, check=True)
+    subprocess.run(
+        [sys.executable, "-c", script, *(FIXTURES / name for name in STORED)], env=generic, check=True
+    )
 
 
 def test_halves_give_one_file_on_any_number_of_threads(cnn, photo, monkeypatch):

@@ -154,7 +154,7 @@ def _run(
                 step = (error << _WEIGHT_BITS + 1 - _FRACTION_BITS - _LEARNING_SHIFT + 10) // energy
                 for i in range(first + taps):
                     weights[channel, i] += step * inputs[i] + 512 >> 10
-                earlier_error = (2 if channel == 0 else 8) * abs(error)
+                earlier_error = (2 if channel == 0 else 8) * abs(int(error))
                 if channel == 0:
                     earlier_change = 2 * sample - base
                 inputs[first + taps] = 2 * sample - base - (earlier_change if channel else 0)
