@@ -1,6 +1,7 @@
 PYTHON ?= python3
 EXTRAS ?= dev
 BIN := .venv/bin
+PARALLEL ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The folders install under one name. A strict editable install lets mypy and editors see that, but it links
 # each file, so it is made again whenever the list of files changes.
@@ -24,11 +25,11 @@ test: $(STAMP)-dev $(BACKBONES)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p ratelab
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
 # The tests again, with the oldest version that pyproject.toml allows of each dependency but PyTorch.
 test-minimums: $(STAMP)-dev
-	$(BIN)/python tests/minimums.py .venv/minimums $(ARGS)
+	$(BIN)/python tests/minimums.py .venv/minimums $(PARALLEL) $(ARGS)
 
 .venv/backbones/vgg16.safetensors: | $(STAMP)-dev
 	$(BIN)/python tests/make_backbones.py $(@D)

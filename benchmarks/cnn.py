@@ -3,7 +3,6 @@
 python benchmarks/cnn.py best KODAK --anchor bpg.json   what effort=best gains, and how long it takes
 python benchmarks/cnn.py ablation IMAGES --crop 256     what each learned part gains
 python benchmarks/cnn.py estimate KODAK                 the training pass's rate against the payload
-python benchmarks/cnn.py lossless KODAK                 lossless files against OpenJPEG's
 python benchmarks/cnn.py speed KODAK --every 6          time against CompressAI's mbt2018-mean
 python benchmarks/cnn.py peak KODAK                     the share of a core's peak that the kernels achieve
 python benchmarks/cnn.py exact IMAGES                   what exact arithmetic costs against floating point
@@ -15,7 +14,6 @@ python benchmarks/cnn.py memory KODAK                   peak memory on 24 megapi
 import argparse
 import contextlib
 import copy
-import io
 import multiprocessing
 import resource
 import statistics
@@ -39,7 +37,7 @@ from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.kernels import float_blocks, integer_blocks
 from ratelab.learned.entropy.channel import Estimator
 from ratelab.learned.exact.fixed_point import exact_arithmetic
-from ratelab.pixels import psnr, to_pillow
+from ratelab.pixels import psnr
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -122,18 +120,6 @@ def exact(images: list[Tensor], options: argparse.Namespace) -> None:
             shares.append((rate_and_cost(x[None], quality, exact_arithmetic)[1] - cost) / bpp)
     error = np.std(shares) / len(shares) ** 0.5
     print(f"exact arithmetic adds {np.mean(shares):+.3%} ± {error:.3%} of the rate to rate plus distortion")
-
-
-def lossless(images: list[Tensor], options: argparse.Namespace) -> None:
-    codec, ours, theirs = ratelab.get_codec(options.codec), [], []
-    for x in images:
-        data, reference = codec.encode(x, lossless=True), io.BytesIO()
-        if not torch.equal(codec.decode(data), x):
-            raise SystemExit("a lossless file did not decode exactly")
-        to_pillow(x).save(reference, "JPEG2000", mct=1, no_jp2=True)
-        ours.append(8 * len(data) / x[0].numel())
-        theirs.append(8 * reference.tell() / x[0].numel())
-    print(f"cnn {statistics.mean(ours):.2f} bpp, OpenJPEG {statistics.mean(theirs):.2f} bpp")
 
 
 def speed(images: list[Tensor], options: argparse.Namespace) -> None:
@@ -223,7 +209,7 @@ def _peak_of_one_way(options: argparse.Namespace, given: Tensor | bytes) -> tupl
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (best, ablation, estimate, exact, lossless, speed, peak, memory)}
+    tasks = {task.__name__: task for task in (best, ablation, estimate, exact, speed, peak, memory)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

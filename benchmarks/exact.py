@@ -7,10 +7,12 @@ python benchmarks/exact.py elic --minutes 10        elic against hyperprior, eac
 """
 
 import argparse
+import multiprocessing
 import os
 import statistics
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import skimage.data
@@ -19,7 +21,6 @@ import torch
 import ratelab
 from ratelab.eval import bd_rate, compare
 from ratelab.files import find_images
-from ratelab.learned import Elic, Hyperprior
 from ratelab.pixels import as_image, psnr
 from ratelab.train import train
 
@@ -55,17 +56,20 @@ def cost(options):
     print(f"PSNR {exact_quality - quality:+.4f} dB from {quality:.2f} dB (target: 0.01 dB)")
 
 
+def _train(name, options, folder):
+    torch.set_num_threads(1)
+    settings = {"minutes": options.minutes, "validate": False, "quiet": True}
+    result = train(options.data / "train", model=name, out=Path(folder, name), **settings)
+    print(f"{name}: {result.steps:,} steps", flush=True)
+    return result.model
+
+
 def elic(options):
-    codecs = {}
-    for kind in (Hyperprior, Elic):
-        torch.manual_seed(0)
-        with tempfile.TemporaryDirectory() as folder:
-            settings = {"minutes": options.minutes, "validate": False, "quiet": True}
-            result = train(
-                options.data / "train", model=kind.untrained(), out=Path(folder, "run"), **settings
-            )
-        print(f"{kind.name}: {result.steps:,} steps", flush=True)
-        codecs[kind.name] = result.codec
+    """The two train at the same time, on a core each, so that they meet the same machine."""
+    names, spawn = ("hyperprior", "elic"), multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, spawn) as pool:
+        runs = {name: pool.submit(_train, name, options, options.out or folder) for name in names}
+        codecs = {name: ratelab.get_codec(run.result()) for name, run in runs.items()}
     images = find_images([options.data / "valid"])[: options.images]
     sweeps = dict.fromkeys(codecs, "quality:10,33,56,80")
     curves = compare(images, codecs, sweeps=sweeps, metrics=["psnr-rgb"], cache=False).curves
@@ -87,6 +91,7 @@ def main():
         "--cpu-time", action="store_true", help="in place of the wall clock, on a busy machine"
     )
     parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--out", type=Path, help="for elic: a folder that keeps the two runs")
     options = parser.parse_args()
     if options.target == "cost" and not options.model:
         parser.error("cost needs --model")

@@ -84,6 +84,7 @@ def main() -> None:
         for folder in (arguments.photos, arguments.screens)
     )
     write_bytes(arguments.out, safetensors.numpy.save(trained(photos, screens, arguments.crops)))
+    print(f"wrote {arguments.out.stat().st_size:,} bytes to {arguments.out}")
 
 
 if __name__ == "__main__":

@@ -85,10 +85,15 @@ def inputs(paths: Sequence[Path], output: Path, below: Callable[[list[Path]], li
 
 def destinations(sources: Sequence[Path], folder: Path, suffix: str) -> dict[Path, Path]:
     """Each file's place in `folder`. Names that would clash keep their old suffix too."""
+    from ratelab.image_files import IMAGE_SUFFIXES
     from ratelab.names import below_shared_folder
 
     if folder.exists() and not folder.is_dir():
         raise RatelabError(f"{folder} is a file; with several inputs, the last argument is a folder")
+    if not folder.exists() and folder.suffix.lower() in {suffix, ".rlb", *IMAGE_SUFFIXES}:
+        raise RatelabError(
+            f"{folder} is named like a file; with several inputs, the last argument is a folder"
+        )
     names = [Path(name) for name in below_shared_folder([Path(os.path.abspath(path)) for path in sources])]
     stems = [str(name.with_suffix("")).lower() for name in names]
     clashing = {stem for stem, count in Counter(stems).items() if count > 1}

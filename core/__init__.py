@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ratelab.model_files import save_model
     from ratelab.registry import codec_names, get_codec, register_codec
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Codec",

@@ -6,6 +6,7 @@ CODECS = {
     "cnn": "ratelab.learned:Cnn",
     "factorized": "ratelab.learned:Factorized",
     "hyperprior": "ratelab.learned:Hyperprior",
+    "elic": "ratelab.learned:Elic",
     "jpeg-lossless": "ratelab.classical.jpeg:JpegLossless",
     "ezw": "ratelab.classical.ezw:Ezw",
     "block": "ratelab.classical.block:Block",

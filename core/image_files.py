@@ -15,7 +15,7 @@ def _suffixes(*families: str) -> frozenset[str]:
     return frozenset(f".{suffix}" for family in families for suffix in family.split())
 
 
-_READABLE = _suffixes("png jpg jpeg jfif webp avif gif", "tif tiff bmp ppm pgm pbm pnm", "jp2 j2k j2c")
+IMAGE_SUFFIXES = _suffixes("png jpg jpeg jfif webp avif gif", "tif tiff bmp ppm pgm pbm pnm", "jp2 j2k j2c")
 _FORMAT_OF = {".heic": "HEIC", ".heif": "HEIC", ".hif": "HEIC", ".jxl": "JXL"}
 # Many camera raw files start as TIFF files do, but what a TIFF reader finds in them is a thumbnail.
 _RAW = _suffixes("3fr arw cr2 cr3 crw dng erf iiq mrw nef nrw orf pef raf raw rw2 sr2 srw x3f")
@@ -37,9 +37,9 @@ def kind_of_file(path: str) -> str | None:
     """
     suffix = os.path.splitext(path.lower().replace(".nii.gz", ".nii"))[1]
     if not os.path.isfile(path):  # a broken link counts, but not a pipe
-        return READABLE if suffix in _READABLE and not os.path.exists(path) else None
-    if suffix in _READABLE | _RAW:
-        return READABLE if suffix in _READABLE else "camera raw"
+        return READABLE if suffix in IMAGE_SUFFIXES and not os.path.exists(path) else None
+    if suffix in IMAGE_SUFFIXES | _RAW:
+        return READABLE if suffix in IMAGE_SUFFIXES else "camera raw"
     try:
         with open(path, "rb") as file:
             head = file.read(_HEAD_SIZE)

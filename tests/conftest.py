@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import skimage.data
+import torch
 from hypothesis import HealthCheck, settings
 
 from ratelab.pixels import as_image
@@ -17,6 +18,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # each worker has one core, and so have the programs that it starts
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -26,7 +26,7 @@ def main(folder, arguments):
     Path(paths["purelib"], "outer.pth").write_text(link)
     python = Path(paths["scripts"], "python")
     pins = [f"{name}=={floor}" for name, floor in floors.items() if name not in SHARED]
-    options = ["--quiet", "--no-compile", "--no-warn-conflicts"]
+    options = ["--quiet", "--no-warn-conflicts"]
     subprocess.run([python, "-m", "pip", "install", *options, *pins], check=True)
     return subprocess.run([python, "-m", "pytest", *arguments], cwd=ROOT).returncode
 

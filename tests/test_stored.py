@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import ratelab
+from ratelab.classical import LearnableWavelet
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SURFACE = runpy.run_path(Path(__file__).with_name("surface.py"))
@@ -75,3 +76,9 @@ def test_a_stored_file_decodes_to_its_picture(name, model, levels):
     assert decoded.shape == expected.shape
     assert (255 * (decoded - expected)).abs().max().round() <= levels
     assert (decoded != expected).float().mean() < 0.01  # a tie in rounding may fall either way
+
+
+def test_a_stored_model_of_version_2_has_its_options_and_weights():
+    codec = ratelab.get_codec(FIXTURES / "ezw-wavelet-v2.safetensors")
+    made = LearnableWavelet("5/3")
+    assert [p.tolist() for p in codec.parameters()] == [(1.25 * p).tolist() for p in made.parameters()] != []

@@ -48,7 +48,8 @@ def test_lossless_is_exact(run_cli, source, tmp_path, name):
         ("encode in.png in.png/out.jpg", "cannot write"),
         ("decode text.png out.png", "not a JPEG"),
         ("decode cut.rlb out.png", "damaged"),
-        ("decode . out.png", "cannot read"),
+        ("decode . out.png", "is a folder"),
+        ("decode gone.rlb out.png", "cannot read"),
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_nothing(run_cli, source, tmp_path, monkeypatch, arguments, cause):

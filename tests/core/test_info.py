@@ -5,6 +5,8 @@ import pytest
 import ratelab
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+EXPECTED_RESULTS = {*FIXTURES.glob("*-latents.*"), *FIXTURES.glob("portable-*")}
+STORED = sorted({*FIXTURES.glob("*-v[0-9]*")} - EXPECTED_RESULTS)
 
 
 def facts(run_cli, path):
@@ -13,12 +15,12 @@ def facts(run_cli, path):
     return {name: value.strip() for name, _, value in (line.partition(":") for line in out.splitlines())}
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*-v[0-9]*")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.name)
 def test_every_stored_format_is_told(run_cli, path):
-    kinds = {".rlb": ".rlb", ".png": "PNG", ".json": "curve", ".safetensors": "model"}
-    assert ("checkpoint" if "checkpoint" in path.name else kinds[path.suffix]) in facts(run_cli, path)[
-        "format"
-    ]
+    by_suffix = {".rlb": ".rlb", ".png": "PNG", ".safetensors": "model"}
+    named = path.name.partition("-")[0]
+    kind = named if named in ("checkpoint", "curve", "study") else by_suffix[path.suffix]
+    assert kind in facts(run_cli, path)["format"]
 
 
 @pytest.mark.parametrize(

@@ -35,9 +35,9 @@ def test_a_profile_survives_both_ways(run_cli, source, tmp_path, name, codec, ba
     assert Image.open(tmp_path / f"back{back}").info["icc_profile"] == PROFILE
 
 
-@pytest.mark.parametrize("name", ["a.j2k", "a.rlb"])
-def test_a_format_that_cannot_hold_one_says_so_once(run_cli, source, tmp_path, name):
-    code, _, err = run_cli("encode", source, tmp_path / name)
+@pytest.mark.parametrize(("name", "options"), [("a.j2k", []), ("a.rlb", ["--codec", "cnn:weights=v2"])])
+def test_a_format_that_cannot_hold_one_says_so_once(run_cli, source, tmp_path, name, options):
+    code, _, err = run_cli("encode", source, tmp_path / name, *options)
     assert (code, len(err.splitlines())) == (0, 1)
     assert "without its ICC profile" in err
 

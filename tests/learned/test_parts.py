@@ -9,6 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import ratelab
 from ratelab import RatelabError, learned
 from ratelab.learned.entropy.channel import Estimator, Reader, Writer
 from ratelab.learned.exact.mode import portable_arithmetic
@@ -114,7 +115,7 @@ def test_a_block_starts_as_the_identity(block):
 
 
 def test_elic_learns_and_writes_what_it_estimates(photo, train_briefly):
-    codec = learned.Elic(width=18, latents=16, slices=3)
+    codec = ratelab.get_codec("elic:width=18,latents=16,slices=3")
     before = len(codec.encode(photo, quality=50))
     data, estimate = train_briefly(codec, steps=12).encode(photo, quality=50), codec.estimate(photo[None], 50)
     assert len(data) < before

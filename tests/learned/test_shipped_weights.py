@@ -1,5 +1,6 @@
 """A floor under each shipped set of weights. The fixtures guard their decoders, and this their encoders."""
 
+import fnmatch
 from importlib import resources
 
 import pytest
@@ -16,9 +17,8 @@ RELEASED = {
 
 def test_every_set_has_a_floor():
     files = (resources.files("ratelab.learned") / "weights").iterdir()
-    assert {file.name for file in files if file.name.startswith("cnn-v")} == {
-        f"cnn-{name}.safetensors" for name in RELEASED
-    }
+    names = fnmatch.filter((file.name for file in files), "cnn-*.safetensors")
+    assert set(names) == {f"cnn-{name}.safetensors" for name in RELEASED}
 
 
 @pytest.mark.parametrize("weights", RELEASED)

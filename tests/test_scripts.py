@@ -1,0 +1,75 @@
+"""Every example and benchmark runs, in a tiny form. What they measure is not judged here."""
+
+import json
+import re
+import runpy
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+import skimage.data
+import torch
+from PIL import Image
+
+ROOT = Path(__file__).parents[1]
+# A script's arguments, what it must print, and the extras that it needs.
+RUNS = {
+    "examples/compare_codecs.py": ("kodak", r"95% interval: \(-?\d"),
+    "examples/fine_tune.py": ("out --minutes 0.002 --images 2", r"fine-tuned model: [-+]\d"),
+    "examples/jpeg2000_prefilter.py": ("--steps 2 --test large", r"2 bpp: \d+\.\d+ dB plain"),
+    "examples/learn_jpeg_tables.py": ("large --steps 2", r"held-out pictures: [-+]\d"),
+    "examples/perceptual_fine_tune.py": ("large kodak out --metric ssim --steps 1", r"in psnr, from \d"),
+    "benchmarks/anchors.py": (". --codec libjpeg", r"libjpeg +[-+]\d.*MISSED"),
+    "benchmarks/cnn.py": ("estimate kodak --qualities 50", r"the estimate is [-+]\d"),
+    "benchmarks/exact.py": ("speed --side 64 --repeats 1", r"\d×", "compressai"),
+    "benchmarks/harness.py": ("cache kodak --codec libjpeg", r"ratio \d"),
+    "benchmarks/jpeg.py": ("kodak --rates", r"effort=default: [-+]\d"),
+    "benchmarks/jpeg2000.py": ("kodak --only speed --only quality", r"lossless: \d+"),
+    "benchmarks/lossless.py": ("size kodak --crop 32", r"webp: \d"),
+    "benchmarks/lossless_priors.py": ("large large priors.safetensors --crops 2", r"wrote [\d,]+ bytes"),
+    "benchmarks/own_model.py": ("kodak --size 8 --models 1", r"ratio \d", "compressai"),
+    "benchmarks/perceptual.py": ("--size 64 64 --repeats 1 --metric ssimulacra2", r"\d s an image"),
+    "benchmarks/toolbox.py": ("large --images 1 --only psnr --only speed", r"decode \d"),
+    "benchmarks/training.py": ("memory --data . --files 40 --steps 1", r"after 100 batches: \d"),
+}
+RUN_BY_OTHER_TESTS = {"examples/export_onnx.py", "examples/own_model.py"}
+
+
+def test_no_script_is_left_out():
+    scripts = [*ROOT.glob("examples/*.py"), *ROOT.glob("benchmarks/*.py")]
+    assert {path.relative_to(ROOT).as_posix() for path in scripts} == {*RUNS, *RUN_BY_OTHER_TESTS}
+
+
+@pytest.fixture
+def tiny_data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder, side in (("kodak", 64), ("large", 200)):
+        Path(folder).mkdir()
+        for name in ("astronaut", "coffee"):
+            Image.fromarray(getattr(skimage.data, name)()[100:, 200:][:side, :side]).save(
+                f"{folder}/{name}.png"
+            )
+    Path("curves/kodak").mkdir(parents=True)
+    curve = {"name": "BPG", "results": {"bpp": [0.01, 0.02, 0.04, 0.08], "psnr-rgb": [25, 30, 35, 40]}}
+    Path("curves/kodak/bpg.json").write_text(json.dumps(curve))
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("script", RUNS)
+def test_it_runs(script, tiny_data, monkeypatch, capsys):
+    arguments, expected, *extras = RUNS[script]
+    for extra in extras:
+        pytest.importorskip(extra)
+    if script == "benchmarks/training.py" and sys.platform != "linux":
+        pytest.skip("it reads /proc")
+    monkeypatch.setattr("sys.argv", [script, *arguments.split()])
+    monkeypatch.setattr("sys.path", list(sys.path))
+    with suppress(SystemExit):  # a benchmark may exit with a missed target
+        runpy.run_path(str(ROOT / script), run_name="__main__")
+    for name in ("net", "blocks"):  # the example repository's modules
+        sys.modules.pop(name, None)
+    assert re.search(expected, capsys.readouterr().out)
