@@ -97,15 +97,13 @@ class SetResults:
     _deltas: dict[tuple[Any, ...], Delta] = field(default_factory=dict, repr=False)
 
     def find(self, name: str) -> str | None:
-        """A curve's full name, from one that may lack its "(published)" or differ in case."""
+        """A curve's full name, from one in any case, or from first words that no other name starts with."""
+        for full in (name, name + PUBLISHED):
+            if full in self.curves:
+                return full
         aliases = {key.removesuffix(PUBLISHED).lower(): key for key in reversed(self.curves)}
-        return (
-            name
-            if name in self.curves
-            else name + PUBLISHED
-            if name + PUBLISHED in self.curves
-            else aliases.get(name.lower())
-        )
+        starting = [key for alias, key in aliases.items() if alias.startswith(f"{name.lower()} ")]
+        return aliases.get(name.lower()) or (starting[0] if len(starting) == 1 else None)
 
     def delta(self, name: str, anchor: str, metric: str = "psnr-rgb") -> Delta:
         """In the run's range for PSNR, and else where the two overlap."""

@@ -239,3 +239,11 @@ def test_a_damaged_study_gets_one_line(study, run_cli, tmp_path, damage):
     (tmp_path / "study.json").write_text(damage((study[1] / "study.json").read_text()))
     code, _, err = run_cli("table", tmp_path)
     assert code == 1 and "is damaged" in err and err.count("\n") == 1
+
+
+def test_a_curve_answers_to_its_first_words_if_no_other_does():
+    points = {"bpp": [0.2, 0.5, 1], "psnr-rgb": [28, 32, 36]}
+    study = load_study(*(Curve(name, points) for name in ("BPG 8b 444", "VTM 9", "VTM 23")))
+    assert "H.265" in study.table(curves=["bpg=H.265", "vtm 23"])
+    with pytest.raises(RatelabError, match="unknown curve 'vtm'"):
+        study.table(curves=["vtm"])
