@@ -53,7 +53,8 @@ class Hyperprior(Factorized):
     """
 
     name = "hyperprior"
-    recipe: ClassVar[dict[str, Any]] = {**RECIPE, "quality": "10:80"}
+    # On a crop of 128 all of z lies at a border, and whole images then take a quarter more bits than crops.
+    recipe: ClassVar[dict[str, Any]] = {**RECIPE, "quality": "10:80", "crop": 192, "batch_size": 2}
 
     def __init__(self, *, width: int = 64, latents: int = 96, rounding: Rounding = "ste"):
         super().__init__(width=width, latents=latents, rounding=rounding)
