@@ -155,6 +155,8 @@ def _set_from(document: dict[str, Any], file: Path) -> SetResults:
         fields["values"] = {key: np.array(values, float) for key, values in row["values"].items()}
         return SettingRecord(**fields)
 
+    if not all(isinstance(curve["published"], bool) for curve in document["curves"]):
+        raise ValueError("a curve does not say whether it is published")
     curves = [replace(curve_from(curve, file), published=curve["published"]) for curve in document["curves"]]
     kinds: dict[str, Any] = {
         "lossless": LosslessResult,

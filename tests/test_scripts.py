@@ -1,5 +1,6 @@
 """Every example and benchmark runs, in a tiny form. What they measure is not judged here."""
 
+import functools
 import json
 import re
 import runpy
@@ -11,6 +12,8 @@ import pytest
 import skimage.data
 import torch
 from PIL import Image
+
+import ratelab.eval
 
 ROOT = Path(__file__).parents[1]
 # A script's arguments, what it must print, and the extras that it needs.
@@ -66,10 +69,23 @@ def test_it_runs(script, tiny_data, monkeypatch, capsys):
         pytest.importorskip(extra)
     if script == "benchmarks/training.py" and sys.platform != "linux":
         pytest.skip("it reads /proc")
-    monkeypatch.setattr("sys.argv", [script, *arguments.split()])
+
+    def run_here(command, **_):
+        monkeypatch.setattr("sys.argv", command[1 + (command[1] == "-m") :])
+        (runpy.run_module if command[1] == "-m" else runpy.run_path)(sys.argv[0], run_name="__main__")
+
+    def run_checked(command, **_):
+        try:
+            run_here(command)
+        except SystemExit as stop:
+            assert not stop.code
+
+    if script == "benchmarks/own_model.py":  # its four processes would spend a minute on imports
+        monkeypatch.setattr("subprocess.run", run_checked)
+    monkeypatch.setattr("ratelab.eval.compare", functools.partial(ratelab.eval.compare, views=0))
     monkeypatch.setattr("sys.path", list(sys.path))
     with suppress(SystemExit):  # a benchmark may exit with a missed target
-        runpy.run_path(str(ROOT / script), run_name="__main__")
+        run_here([sys.executable, str(ROOT / script), *arguments.split()])
     for name in ("net", "blocks"):  # the example repository's modules
         sys.modules.pop(name, None)
     assert re.search(expected, capsys.readouterr().out)

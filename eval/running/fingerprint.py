@@ -67,12 +67,16 @@ def source_files(modules: Iterable[str]) -> list[Path]:
 def is_own_code(module: str) -> bool:
     """Whether a module can change while its version stays: ratelab's, or the user's own."""
     top = module.partition(".")[0]
-    path = _locate(top)
-    return (
-        top == "ratelab"
-        or top in user_code.mounts
-        or (path is not None and not str(path).startswith(_INSTALLED))
-    )
+    if top == "ratelab" or top in user_code.mounts:
+        return True
+    return (path := _locate(top)) is not None and not _is_installed(path)
+
+
+@functools.cache
+def _is_installed(path: Path) -> bool:
+    """Also in another environment's folder, such as a cluster's modules put on the path."""
+    folder = path.parents[path.stem == "__init__"]
+    return str(path).startswith(_INSTALLED) or any(folder.glob("*.dist-info"))
 
 
 def _modules_of(codec: nn.Module) -> list[str]:

@@ -12,7 +12,7 @@ from PIL import Image
 import ratelab
 from ratelab.eval import compare, read_curve
 from ratelab.eval.references import Libjpeg, Openjpeg
-from ratelab.eval.running.fingerprint import fingerprint
+from ratelab.eval.running.fingerprint import fingerprint, is_own_code
 from ratelab.eval.running.sweeps import next_values
 
 
@@ -220,3 +220,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_figures(quick, folder, tm
                 worker.wait()
     local = quick(folder, codecs, cache=False, sweeps="quality:20,40,60,70,85")
     assert not remote.failures and figures(remote) == figures(local)
+
+
+def test_a_library_on_the_path_is_not_taken_for_the_users_code(tmp_path, monkeypatch):
+    for folder, name in (("modules", "a_library"), ("project", "a_project")):
+        (tmp_path / folder / name).mkdir(parents=True)
+        (tmp_path / folder / name / "__init__.py").touch()
+        monkeypatch.syspath_prepend(tmp_path / folder)
+    (tmp_path / "modules" / "a_library-1.0.dist-info").mkdir()
+    assert is_own_code("a_project") and not is_own_code("a_library")
