@@ -153,6 +153,11 @@ class Avif(Reference):
         grey: Any = {1: {"subsampling": "4:0:0"}, 2: {"xmp": _GREY_XMP}}.get(len(x), {})
         return self._save(x, quality=round(quality), max_threads=torch.get_num_threads(), **grey)
 
+    def decode(self, data: bytes) -> Tensor:
+        # Pillow 12.1 gives three equal channels. The flag is `monochrome` (AV1 in ISOBMFF, section 2.3.3).
+        x, configuration = super().decode(data), data.partition(b"av1C")[2]
+        return x[:1] if len(x) == 3 and int.from_bytes(configuration[2:3]) & 0x10 else x
+
 
 def _av1_versions() -> str:
     from PIL import _avif  # Pillow has no public name for the versions of libavif's own codecs

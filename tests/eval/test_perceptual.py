@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import http.server
+import importlib.metadata
 import importlib.util
 import json
 import os
@@ -90,6 +91,8 @@ def test_the_networks_are_their_packages(name, monkeypatch):
     )
     monkeypatch.setattr(torchvision.models, "alexnet" if name == "lpips" else "vgg16", lambda **_: backbone)
     package = importlib.import_module(MODULES[name])
+    weights = next(file for file in importlib.metadata.files("dists-pytorch") if file.name == "weights.pt")
+    monkeypatch.setattr("sys.prefix", str(weights.locate().parent))  # where that package looks for them
     theirs = (
         functools.partial(package.LPIPS(verbose=False), normalize=True)
         if name == "lpips"

@@ -1,6 +1,5 @@
 """Damaged checkpoints and payloads of users' models, with the means and settings of tests/test_damage.py."""
 
-import functools
 import runpy
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from ratelab import container
 from ratelab.learned.foreign.checkpoints import read_checkpoint
 
 DAMAGE = runpy.run_path(Path(__file__).parents[1] / "test_damage.py")
-check = functools.partial(DAMAGE["check"], cases=DAMAGE["CASES"] // 4)
+check = DAMAGE["check"]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -28,7 +27,7 @@ def test_checkpoints(checkpoint):
         assert all(map(torch.is_tensor, read_checkpoint(str(path)).values()))
         return torch.zeros(1)
 
-    check(files, read, header=1500)
+    check(files, read, header=1500, cases=DAMAGE["CASES"] // 4)
 
 
 def test_payloads_with_a_forged_checksum(net):
