@@ -191,14 +191,16 @@ def test_bad_options_get_one_line_before_any_work(run_cli, folder, tmp_path, arg
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_figures(quick, folder, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    # The workers have neither this file nor the images. One of them is killed once past the first image.
+    # The workers have neither this file nor the images. Whichever first gets past image 0 is killed.
     (tmp_path / "fatal.py").write_text(
-        "import os, signal\n"
+        "import contextlib, os, signal\n"
         "from ratelab.eval.references import Webp\n"
         "class Fatal(Webp):\n"
         "    def compress(self, x, quality):\n"
-        "        if x.shape[2] < 80 and os.environ.get('DOOMED'):\n"
-        "            os.kill(os.getpid(), signal.SIGKILL)\n"
+        "        if x.shape[2] < 80 and 'GRAVE' in os.environ:\n"
+        "            with contextlib.suppress(FileExistsError):\n"
+        "                os.mkdir(os.environ['GRAVE'])\n"
+        "                os.kill(os.getpid(), signal.SIGKILL)\n"
         "        return super().compress(x, quality)\n"
     )
     monkeypatch.setattr("ratelab.registry._loaded", {})
@@ -209,11 +211,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_figures(quick, folder, tm
         command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
         command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1"]
         command += ["--preload", "ratelab.eval.running.workers"]
-        workers = [subprocess.Popen(command, env=os.environ | {"DOOMED": doomed}) for doomed in ("1", "")]
+        environment = os.environ | {"GRAVE": str(tmp_path / "grave")}
+        workers = [subprocess.Popen(command, env=environment) for _ in range(2)]
         try:
             cluster.wait_for_workers(2, timeout=180)
             remote = quick(folder, codecs, scheduler=address, cache=False, sweeps="quality:20,40,60,70,85")
-            assert [worker.poll() for worker in workers] == [-9, None]
+            assert (tmp_path / "grave").exists() and len(cluster.scheduler.workers) == 1
         finally:
             for worker in workers:
                 worker.kill()
