@@ -21,6 +21,7 @@ from ratelab.train.validation import Validation
 
 _PLAIN_LINE_SECONDS = 30  # how often a log file gets a line in place of the bar
 _VALIDATIONS_A_RUN, _VALIDATION_SECONDS = 5, (30, 1800)
+_WORRYING_RISE = 1.1  # of the validation loss, over its best
 
 
 class Reporter:
@@ -48,6 +49,7 @@ class Reporter:
         self._recent: list[dict[str, float]] = []
         self._waited = 0.0
         self._saved_at = self._printed_at = time.monotonic()
+        self._began = learner.counters.seconds, learner.progress  # a resumed run may have another pace
 
     @contextmanager
     def running(self, **facts: object) -> Iterator[None]:
@@ -128,7 +130,8 @@ class Reporter:
         means = {key: fmean(one[key] for one in self._recent if key in one) for key in self._recent[-1]}
         self._record("train", **means | {"data_seconds": round(self._waited, 4), "skipped": counters.skipped})
         self._recent, self._waited = [], 0.0
-        left = timedelta(seconds=round(counters.seconds * (1 - progress) / max(progress, 1e-6)))
+        pace = (counters.seconds - self._began[0]) / max(progress - self._began[1], 1e-6)
+        left = timedelta(seconds=round(pace * (1 - progress)))
         shown = "loss {loss:.3f}  {bpp:.3f} bpp  {psnr:.2f} dB".format(**means)
         line = f"step {counters.step}  {shown}  {left} left"
         self._bar.update(self._task, completed=progress, description=line)
@@ -160,6 +163,12 @@ class Reporter:
             if sweep.loss < counters.best_validation_loss:
                 self._save_model(self.folder.best)
                 counters.best_validation_loss, improved = sweep.loss, True
+            elif sweep.loss > _WORRYING_RISE * counters.best_validation_loss > 0:
+                warn(
+                    f"at step {counters.step} the validation loss is "
+                    f"{sweep.loss / counters.best_validation_loss - 1:.0%} above its best; the run may be "
+                    f"diverging or overfitting, and {self.folder.best.name} keeps the best weights"
+                )
             figures = {"loss": sweep.loss, "results": sweep.curve.results, "rate_change": changes}
             figures |= {"best": improved} | ({"estimated": True} if estimated else {})
             self._record("valid", **figures)

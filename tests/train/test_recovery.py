@@ -196,3 +196,13 @@ def test_two_processes_share_weights_but_not_data(photos, toy, tmp_path):
     assert not any(torch.equal(a, b) for a, b in zip(first["batches"], second["batches"], strict=True))
     assert all(torch.equal(value, second["weights"][key]) for key, value in first["weights"].items())
     assert (tmp_path / "run-0" / "model.safetensors").exists() and not (tmp_path / "run-1").exists()
+
+
+def test_a_validation_far_behind_the_best_gets_a_warning(run, log):
+    def spoil(codec, figures):
+        if figures["step"] == 4:
+            codec.synthesis.bias.data += 1
+
+    with pytest.warns(RatelabWarning, match=r"at step 6 the validation loss is \d+% above its best") as given:
+        run(steps=6, validate=True, valid_every=3, baselines=[], on_step=spoil)
+    assert len(given) == 1 and [record["best"] for record in log("valid")] == [True, False]
