@@ -60,6 +60,7 @@ def trained(photos: list[Path], screens: list[Path], crops: int) -> dict:
     """Code many crops with one set of priors, a row of each in turn, at a falling rate of learning."""
     chance = np.random.default_rng(0)
     priors, running = stored.new_priors(untrained(chance)), []
+    priors[0]["samples"]["networks"]["eager_steps"] = 2**62
     for index in range(crops + _CROPS_AT_ONCE):
         priors[0]["samples"]["networks"]["rate"] = 4e-3 * max(1 - index / crops, 0.03)
         if index < crops:

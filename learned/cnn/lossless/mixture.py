@@ -39,11 +39,17 @@ def mass_below(mixture: Record, value: int) -> float:
     return total
 
 
+@inlined
+def mass_of(mixture: Record, value: int, peak: int) -> float:
+    upper = mass_below(mixture, value + 1) if value < peak else 1.0
+    return upper - (mass_below(mixture, value) if value else 0.0)
+
+
 @helper
 def differentiate(
     mixture: Record, outputs: np.ndarray, scale: float, value: int, peak: int, gradients: np.ndarray
-) -> float:
-    """The probability p of `value`. `gradients` gets those of −log p by the network's outputs.
+) -> None:
+    """Set `gradients` to those of −log p by the network's outputs, for the probability p of `value`.
 
     A part's mass is m = σ(b) − σ(a), with a and b the value's edges in units of its scale s. So
     ∂log m/∂mean = (σ(a) + σ(b) − 1) / s, and ∂log m/∂log s = a·(σ(a) + σ(b) − 1) − (b − a)·σ′(b) / m.
@@ -66,4 +72,3 @@ def differentiate(
     for i in range(3 * PARTS):
         beyond = outputs[i] - clamp(np.float64(outputs[i]), -_WIDEST, _WIDEST)  # is drawn back
         gradients[i] = snapped(single(clamp(gradients[i] + 0.01 * beyond, -_STEEPEST, _STEEPEST)))
-    return total

@@ -1,7 +1,8 @@
 """A perceptron with two hidden layers of ReLUs, which goes on learning from the image that it codes.
 
-It takes a step of RMSProp after each batch of samples. The first unit of each layer is held at one, so its
-weights are the next layer's biases.
+It takes a step of RMSProp after each batch of samples at first, and later after one batch in three, since a
+step costs more than the batch's predictions. The first unit of each layer is held at one, so its weights are
+the next layer's biases.
 """
 
 import numpy as np
@@ -13,6 +14,7 @@ from ratelab.learned.cnn.lossless.vectors import combination, load, square_root,
 INPUTS, OUTPUTS = 64, 16
 _FIRST, _SECOND = 32, 32
 _BATCH = 32
+_RESTING_BATCHES = 2
 _LAST_RATE, _SETTLING = 0.3, 1000.0  # the rate falls over so many steps, towards this share of `rate`
 _LEAST_FADE = 0.005  # of the mean squared gradients
 _LEAST_SQUARE = 1e-3
@@ -31,7 +33,9 @@ def _layer(inputs: int, outputs: int) -> np.dtype:
 NETWORK = record(
     rate="f8",
     steps="i8",
+    eager_steps="i8",  # which follow one another without a rest
     row="i8",  # of the batch
+    resting="i8",  # samples to pass over before the next batch
     outputs=("f4", OUTPUTS),
     first=_layer(INPUTS, _FIRST),
     second=_layer(_FIRST, _SECOND),
@@ -52,10 +56,14 @@ def run(network: Record) -> None:
 @inlined
 def learn(network: Record) -> None:
     """Move on, once the present row of `third.gradients` is filled."""
+    if network.resting:
+        network.resting -= 1
+        return
     network.row += 1
     if network.row == _BATCH:
         network.row = 0
         _step(network)
+        network.resting = _RESTING_BATCHES * _BATCH * (network.steps > network.eager_steps)
 
 
 @helper

@@ -15,7 +15,7 @@ from ratelab.learned.cnn.lossless.repeats import LEAST_GATE
 from ratelab.learned.cnn.lossless.scan import PRIORS
 
 _SHIPPED = Path(__file__).parents[2] / "weights" / "lossless-v2.safetensors"
-_NETWORK_RATE = 1.6e-3
+_NETWORK_RATE, _EAGER_STEPS = 1.6e-3, 100
 _FIRST_SQUARES = 10.0  # AdaGrad's sum at the start: how much the mixers trust their priors
 _PHOTO_SQUARES = 100.0  # photographs differ less from one another
 
@@ -40,7 +40,7 @@ def new_priors(stored: dict[str, np.ndarray] | None = None) -> Record:
     repeats["gates"] = repeats["gates"].clip(LEAST_GATE, 1 - LEAST_GATE)  # float16 rounds some to one
     repeats["weights"][:, 3] = samples["weights"][:, 3] = _FIRST_SQUARES
     samples["weights"][: len(samples["weights"]) // 2, 3] = _PHOTO_SQUARES
-    samples["networks"]["rate"] = _NETWORK_RATE
+    samples["networks"]["rate"], samples["networks"]["eager_steps"] = _NETWORK_RATE, _EAGER_STEPS
     return priors
 
 

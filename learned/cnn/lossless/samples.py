@@ -18,7 +18,7 @@ from ratelab.learned.cnn.lossless.proposals import SOURCES
 from ratelab.learned.cnn.lossless.records import Record, record, sample_of
 from ratelab.learned.cnn.lossless.window import ALONE, NORTH, ROLES, WEST
 
-_SURE, _PHOTO_SURE = 0.0001, 0.005  # a bit that is as sure as this is coded without mixing
+_SURE, _PHOTO_SURE = 0.0001, 0.02  # a bit that is as sure as this is coded without mixing
 
 SAMPLE_PRIORS = record(weights=weights_of(2 * ROLES * CONTEXTS), networks=(network.NETWORK, ROLES))
 SAMPLES = record(
@@ -69,13 +69,14 @@ def code_sample(
     parts.means[2], parts.means[3] = view.rows[at(place - WEST)] + green, view.rows[at(place - NORTH)] + green
     mixture.shape(parts, net.outputs, scale)
 
-    value = _code_value(coder, state, priors, count, sample_of(colour, channel))
+    value, chance = _code_value(coder, state, priors, count, sample_of(colour, channel))
     if coder.decoding:
         colours[at(here)] = colour | value << 16 * channel
 
     window.put(view, x, channel, np.float64(value - green), value - predicted)
     least_squares.add_sample(fit, value - base, value - predicted, scale)
-    chance = mixture.differentiate(parts, net.outputs, scale, value, peak, net.third.gradients[at(net.row)])
+    if not net.resting:
+        mixture.differentiate(parts, net.outputs, scale, value, peak, net.third.gradients[at(net.row)])
     network.learn(net)
     return chance
 
@@ -95,11 +96,10 @@ def pass_over(state: Record, colour: int, x: int) -> None:
 
 
 @helper
-def _code_value(coder: Record, state: Record, priors: Record, count: int, value: int) -> int:
+def _code_value(coder: Record, state: Record, priors: Record, count: int, value: int) -> tuple[int, float]:
+    """Return the value, and its probability in the mixture."""
     for i in range(at(state.excluded)):
-        excluded = state.exclusions[i]
-        upper = mixture.mass_below(state.mixture, excluded + 1) if excluded + 1 >> state.depth == 0 else 1.0
-        state.excluded_masses[i] = upper - (mixture.mass_below(state.mixture, excluded) if excluded else 0.0)
+        state.excluded_masses[i] = mixture.mass_of(state.mixture, state.exclusions[i], (1 << state.depth) - 1)
     start, below, above, sure = whole(0), 0.0, 1.0, _SURE if count == CONTEXTS else _PHOTO_SURE
     for level in range(state.depth - 1, -1, -1):
         middle = start + (1 << level)
@@ -115,7 +115,7 @@ def _code_value(coder: Record, state: Record, priors: Record, count: int, value:
         else:
             bit = code_bit(coder, chance, bit)
         start, below, above = (middle, split, above) if bit else (start, below, split)
-    return start
+    return start, abs(above - below) + 1e-12
 
 
 @inlined
