@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.feedback import Feedback
+from ratelab.learned.cnn.kernels.float_conv import convolved
 from ratelab.learned.cnn.kernels.integer_passes import LARGEST_BLEND
 from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES, STAGGERED_ORDER
 from ratelab.learned.cnn.setting import SETTING_CHANNELS, Setting
@@ -86,11 +87,11 @@ class Pass(nn.Module):
         return Conv(self.size, self.size, 1, zero=True)
 
     def forward(self, state: Tensor, known: Tensor, level: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        state = stacks.run(self.block, state, level)
+        state = stacks.run(self.block, state, level, as_released=True)
         log_scale, tail, blend = self.head(state).split(
             [self.size, self.size, self.size * self.filter_count], 1
         )
-        first, *others = (self.filters(known) * blend.clamp(-LARGEST_BLEND, LARGEST_BLEND)).split(
+        first, *others = (_convolved(self.filters, known) * blend.clamp(-LARGEST_BLEND, LARGEST_BLEND)).split(
             self.size, 1
         )
         mean = snap(sum(others, first) * 0.25)
@@ -122,7 +123,7 @@ class ContextModel(nn.Module):
     def forward(self, channel: Channel, codebook: Codebook, level: Level) -> tuple[Tensor, Tensor]:
         """Return the decoded details and the final state."""
         (detail, features), feedback = level.from_low(), level.feedback
-        state = self.from_low(features)
+        state = _convolved(self.from_low, features)
         if level.coarser is not None:
             inherited = self.from_coarser(level.coarser).clamp(-LARGEST_INHERITANCE, LARGEST_INHERITANCE)
             state = state + functional.pixel_shuffle(inherited, 2)[..., : state.shape[2], : state.shape[3]]
@@ -142,12 +143,17 @@ class ContextModel(nn.Module):
             if index < len(self.from_pass):
                 compressed = signed_log(coded)
                 news = channels_last(compressed, compressed.abs(), log_magnitude(residual))
-                state = state + self.from_pass[index](news)
+                state = state + _convolved(self.from_pass[index], news)
         return reordered(channels_last(*decoded), self.order), state
 
     def accepts_saturation(self) -> bool:
         """Whether activations stop at half a million, as in `IntegerContext`. No sound model comes near."""
         return True
+
+
+def _convolved(conv: nn.Module, x: Tensor) -> Tensor:
+    """Outside training it keeps PyTorch's roundings, on which the released `effort=best` depends."""
+    return convolved(conv, x) if conv.training else conv(x)
 
 
 def reordered(details: Tensor, order: tuple[range, ...]) -> Tensor:

@@ -29,12 +29,14 @@ class Feedback:
     def __init__(self, level: int, low_error: Tensor, order: tuple[range, ...]):
         # In a context of its own, which is outside exact arithmetic.
         self._overlaps = contextvars.Context().run(_overlaps, min(level, _DEEPEST_DISTINCT_LEVEL), order)
-        self._low = functional.pixel_unshuffle(pad_to_multiple(low_error.float(), 2), 2)
-        self.errors: list[Tensor] = []
+        self._errors = channels_last(functional.pixel_unshuffle(pad_to_multiple(low_error.float(), 2), 2))
+
+    def errors(self) -> Tensor:
+        """Those of the level's passes so far."""
+        return self._errors[:, _LOW_CHANNELS:]
 
     def adjusted(self, values: Tensor) -> Tensor:
-        errors = channels_last(self._low, *self.errors)
-        known = errors.shape[1]
+        errors, known = self._errors, self._errors.shape[1]
         overlaps = self._overlaps[known - _LOW_CHANNELS :][: values.shape[1], :known].to(errors)
         return values - _STRENGTH * functional.conv2d(errors, overlaps, padding=1).to(values)
 
@@ -42,7 +44,7 @@ class Feedback:
     def note(self, values: Tensor, decoded: Tensor, residual: Tensor, present: Tensor | None) -> None:
         """Keep a pass's errors. Of `residual` it matters only where it is zero."""
         error = (decoded - values).float() * torch.where(residual == 0, _SHARE_OF_ZEROS, 1.0).float()
-        self.errors.append(error if present is None else error * present)
+        self._errors = channels_last(self._errors, error if present is None else error * present)
 
 
 @functools.cache

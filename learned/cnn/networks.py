@@ -9,8 +9,7 @@ from torch.nn import functional
 
 from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, low_detail
-from ratelab.learned.cnn.kernels.float_conv import conv3x3
-from ratelab.learned.cnn.kernels.running import has_hooks
+from ratelab.learned.cnn.kernels.float_conv import convolved
 from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
 from ratelab.learned.cnn.setting import SETTING_CHANNELS, Setting
 from ratelab.learned.exact.fixed_point import log_magnitude, signed_log
@@ -42,7 +41,7 @@ class Encoder(nn.Module):
         def correct(details: Tensor, low: Tensor, activity: Tensor) -> Tensor:
             own = signed_log(details)
             features = channels_last(own, own.abs(), activity, signed_log(low), setting.planes(level, own))
-            gain, offset = self._run(features, level).chunk(2, dim=1)
+            gain, offset = stacks.run(self.body, features, level, as_released=True).chunk(2, dim=1)
             return details + 0.25 * (gain * own.clamp(-1, 1) + offset)
 
         if finer is None:
@@ -54,15 +53,14 @@ class Encoder(nn.Module):
             )
         return _in_tiles(correct, [details, low_detail(low), activity], self.reach)
 
-    def _run(self, features: Tensor, level: int) -> Tensor:
-        return stacks.run_fused(self.body, features, level)
-
 
 class Decoder(nn.Module):
     """Finds a residual for a level's rebuilt picture, working at a quarter of its resolution."""
 
     levels = 3
     """How many of the finest levels it corrects."""
+    coarse_blocks = 3
+    """How many blocks follow the shared ones, at all levels but the finest."""
     state_dtype = torch.float16
     """What a large image's states are kept in. They are most of the memory that it needs."""
 
@@ -73,7 +71,7 @@ class Decoder(nn.Module):
         self.body = nn.Sequential(*self._blocks(width, blocks), Conv(width, 48, 1, zero=True))
 
     def _blocks(self, width: int, count: int) -> list[nn.Module]:
-        return stacks.level_blocks(width, width // 2, shared=count, coarse=3)
+        return stacks.level_blocks(width, width // 2, shared=count, coarse=self.coarse_blocks)
 
     def reach(self, level: int) -> int:
         """In positions on the level's grid: one for each block, the first convolution and the local mean."""
@@ -86,16 +84,13 @@ class Decoder(nn.Module):
         contrast = signed_log(3 * (colours - local_mean[:, :, None])).flatten(1, 2)
         features = self._from_picture(contrast.contiguous(memory_format=torch.channels_last))
         features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state))
-        residual = functional.pixel_shuffle(0.125 * stacks.run_fused(self.body, features, level), 4)
+        # `effort=best` follows the gradients.
+        folded = stacks.run(self.body, features, level, as_released=torch.is_grad_enabled())
+        residual = functional.pixel_shuffle(0.125 * folded, 4)
         return residual[..., : picture.shape[2], : picture.shape[3]]
 
     def _from_picture(self, contrast: Tensor) -> Tensor:
-        conv = self.from_picture
-        return (
-            conv(contrast)
-            if conv.bias is None or has_hooks(conv)
-            else conv3x3(contrast, conv.weight, conv.bias)
-        )
+        return convolved(self.from_picture, contrast)
 
 
 def _in_tiles(network: Callable[..., Tensor], inputs: list[Tensor], reach: int) -> Tensor:

@@ -26,10 +26,6 @@ class _SecondEncoder(Encoder):
     def _blocks(self, width: int) -> list[nn.Module]:
         return [BilinearBlock(width, width // 2) for _ in range(2)]
 
-    def _run(self, features: Tensor, level: int) -> Tensor:
-        """The kernels round otherwise, which would change the files that it writes."""
-        return stacks.run(self.body, features, level)
-
 
 class _SecondPass(Pass):
     def _blocks(self, width: int, index: int) -> nn.Module:
@@ -63,6 +59,7 @@ class _SecondContext(ContextModel):
 
 
 class _SecondDecoder(Decoder):
+    coarse_blocks = 0
     state_dtype = torch.float32
 
     def _blocks(self, width: int, count: int) -> list[nn.Module]:

@@ -7,11 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from ratelab.learned.cnn.kernels import float_blocks
-from ratelab.learned.cnn.kernels.float_conv import conv3x3
-from ratelab.learned.cnn.kernels.running import are_plain, derived, has_hooks
-from ratelab.learned.cnn.kernels.vectors import LANES
-from ratelab.learned.exact.fixed_point import is_exact, normalize_channels
-from ratelab.learned.layers import _NORMALIZED_EPSILON, _NORMALIZED_GAIN, BilinearBlock
+from ratelab.learned.cnn.kernels.running import has_hooks
+from ratelab.learned.exact.fixed_point import is_exact
+from ratelab.learned.layers import BilinearBlock
 
 DISTINCT_LEVELS = 4  # coarser levels have too few samples to learn anything of their own
 
@@ -57,33 +55,17 @@ def is_bilinear(layer: nn.Module) -> TypeGuard[BilinearBlock]:
     return type(layer) in (BilinearBlock, LevelBlock) and not has_hooks(layer)
 
 
-def run(stack: nn.Module, x: Tensor, level: int) -> Tensor:
-    for layer in layers_at(stack, level):
-        x = _apply(layer, x, level)
-    return x
+def run(stack: nn.Module, x: Tensor, level: int, *, as_released: bool = False) -> Tensor:
+    """By the kernels, where they can stand in. Without gradients it may overwrite `x`.
 
-
-def run_fused(stack: nn.Module, x: Tensor, level: int) -> Tensor:
-    """`run` to within rounding, by the kernels wherever no gradient is wanted. It may overwrite `x`."""
-    if torch.is_grad_enabled() or not are_plain(x) or x.dtype != torch.float32 or has_hooks(stack):
-        return run(stack, x, level)
+    With `as_released`, plain blocks keep PyTorch's roundings unless they train, so that files do not change.
+    """
     for layer in layers_at(stack, level):
-        if is_bilinear(layer) and x.shape[1] % LANES == 0:
-            state, block = x.permute(0, 2, 3, 1).contiguous(), derived(layer, float_blocks.block_of)
-            float_blocks.add_block(state.numpy(), block, bias_at(layer, level))
-            x = state.permute(0, 3, 1, 2)
+        keeps_roundings = as_released and type(layer) is BilinearBlock and not layer.training
+        if is_bilinear(layer) and not keeps_roundings and float_blocks.can_run(layer, x):
+            x = float_blocks.with_bias(layer, x, bias_at(layer, level))
+        elif isinstance(layer, LevelBlock):
+            x = layer.with_bias(x, bias_at(layer, level))
         else:
-            x = _apply(layer, x, level)
+            x = layer(x)
     return x
-
-
-def _apply(layer: nn.Module, x: Tensor, level: int) -> Tensor:
-    # A released model's blocks keep PyTorch's roundings unless they train, or `effort=best` would change.
-    if not (isinstance(layer, LevelBlock) or (layer.training and is_bilinear(layer))):
-        return layer(x)
-    bias = bias_at(layer, level)
-    if is_exact():
-        return layer.with_bias(x, bias)
-    normalized = normalize_channels(x, _NORMALIZED_GAIN, _NORMALIZED_EPSILON)
-    first, second = conv3x3(normalized, layer.factors.weight, bias).chunk(2, dim=1)
-    return x + layer.project(first * second)

@@ -20,7 +20,6 @@ from ratelab.learned.cnn.pyramid import Size, halved
 from ratelab.learned.cnn.setting import Setting
 from ratelab.learned.entropy.channel import Channel, Estimator
 from ratelab.learned.exact.fixed_point import snap
-from ratelab.learned.layers import channels_last
 
 _TILE = 1024  # pixels a side
 
@@ -82,7 +81,7 @@ class Transmission(NamedTuple):
             if level > 1:
                 low = pyramid.merge_level(low, decoded[name], level_size)
                 if feedback is not None and low_error is not None:
-                    errors = reordered(channels_last(*feedback.errors), self.order)
+                    errors = reordered(feedback.errors(), self.order)
                     low_error = pyramid.merge_level(low_error, errors.to(low_error), level_size)
         return decoded
 

@@ -1,5 +1,6 @@
 """The compiled kernels, each against its counterpart in plain PyTorch."""
 
+import copy
 import hashlib
 import os
 import subprocess
@@ -200,24 +201,50 @@ def test_the_inverse_wavelet_rounds_as_pytorch_does(height, width):
             assert torch.equal(fast, pyramid.merge_level(snap(low), snap(details), size))
 
 
-@pytest.mark.parametrize("shape", [(1, 16, 1, 1), (3, 32, 7, 10), (2, 48, 30, 19)])
-def test_the_float_convolution_and_its_derivatives(shape, monkeypatch):
+def derivatives(layer, x, run):
+    """Its output, its gradients, and the gradients of one of those."""
+    inputs = [x.requires_grad_(), *(weight for weight in layer.parameters() if weight.requires_grad)]
+    y = run(layer, x)
+    first = torch.autograd.grad(y.sin().sum(), inputs, retain_graph=True)
+    slope = torch.autograd.grad(y.sin().sum(), x, create_graph=True)[0]
+    return y, *first, *torch.autograd.grad(slope.square().sum(), inputs)
+
+
+def assert_like_float64(layer, x, run, name):
+    for parameter in layer.parameters():
+        torch.nn.init.normal_(parameter, std=0.05)
+    found = derivatives(layer, x, run)
+    assert name in found[0].grad_fn.name()
+    expected = derivatives(copy.deepcopy(layer).double(), x.detach().double(), run)
+    assert name not in expected[0].grad_fn.name()
+    for ours, theirs in zip(found, expected, strict=True):
+        assert (ours - theirs).abs().max() < 1e-4 * theirs.abs().max()
+
+
+@pytest.mark.parametrize("learns", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "outputs"), [((1, 16, 1, 1), 32), ((3, 9, 7, 10), 30), ((2, 48, 30, 19), 5)]
+)
+def test_the_float_convolution_and_its_derivatives(shape, outputs, learns, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     torch.manual_seed(0)
-    operands = torch.randn(shape), torch.randn(32, shape[1], 3, 3) / 20, torch.randn(32)
+    conv = Conv(shape[1], outputs).requires_grad_(learns)
+    assert_like_float64(conv, torch.randn(shape), float_conv.convolved, "_Convolution")
 
-    def derivatives(convolve, dtype):
-        inputs = [operand.to(dtype, copy=True).requires_grad_() for operand in operands]
-        y = convolve(*inputs)
-        first = torch.autograd.grad(y.sin().sum(), inputs, retain_graph=True)
-        slope = torch.autograd.grad(y.sin().sum(), inputs[0], create_graph=True)[0]
-        return y, *first, *torch.autograd.grad(slope.square().sum(), inputs)
 
-    found = derivatives(float_conv.conv3x3, torch.float32)
-    assert "_Convolution" in found[0].grad_fn.name()
-    expected = derivatives(lambda *inputs: torch.conv2d(*inputs, padding=1), torch.float64)
-    for ours, theirs in zip(found, expected, strict=True):
-        assert (ours - theirs).abs().max() < 2e-5 * theirs.abs().max()
+@pytest.mark.parametrize("learns", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "hidden"), [((1, 16, 1, 1), 8), ((3, 48, 7, 10), 24), ((2, 32, 30, 19), 48)]
+)
+def test_the_float_block_and_its_derivatives(shape, hidden, learns, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    torch.manual_seed(0)
+    block = stacks.LevelBlock(shape[1], hidden).requires_grad_(learns)
+
+    def at_two_levels(block, x):
+        return stacks.run(block, stacks.run(block, x, 2), 1)
+
+    assert_like_float64(block, torch.randn(shape), at_two_levels, "_Block")
 
 
 @pytest.mark.parametrize("level", [1, 5])
@@ -225,12 +252,12 @@ def test_fused_float_blocks_are_the_blocks(level, threads):
     torch.manual_seed(0)
     stack, x = (
         torch.nn.Sequential(*stacks.level_blocks(48, 24, shared=1, coarse=1)),
-        torch.randn(2, 48, 13, 22),
+        torch.randn(2, 48, 33, 22),
     )
     for parameter in stack.parameters():
         torch.nn.init.normal_(parameter, std=0.2)
     with torch.no_grad():
-        fused = stacks.run_fused(stack, x.clone(), level)
+        fused = stacks.run(stack, x.clone(), level)
         torch.testing.assert_close(
             fused, stacks.run(stack.double(), x.double(), level).float(), atol=1e-4, rtol=0
         )

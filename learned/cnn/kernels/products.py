@@ -28,15 +28,18 @@ def products(
 ) -> Any:
     """`sums`, a tuple of `ROWS` vectors, plus a matrix product. All the heavy arithmetic happens here.
 
-    Counting from the two indices, row r gains x[r·pitch + k·step] times the k-th vector of `weights`, for
-    each k below `count`. That holds for float32. With int16 both operands are pairs of numbers, and a lane
-    of int32 gains the sum of two products. LLVM makes that one instruction on x86, `pmaddwd`.
+    Counting from the two indices, row r gains x[r·pitch + k·step] times the vector that is k rows down in
+    `weights`, for each k below `count`. That holds for float32. With int16 both operands are pairs of
+    numbers, and a lane of int32 gains the sum of two products. LLVM makes that one instruction on x86,
+    `pmaddwd`.
     """
     paired = x.dtype == types.int16
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         inputs = emit_address(context, builder, x, values[1], x_index, values[2])
         taps = emit_address(context, builder, weights, values[6], index, values[7])
+        shape = context.make_array(weights)(context, builder, values[6]).shape
+        row_length = cgutils.unpack_tuple(builder, shape)[-1]
         pitch, step, count = (
             context.cast(builder, values[i], signature.args[i], types.intp) for i in (3, 4, 5)
         )
@@ -50,7 +53,8 @@ def products(
             return builder.sext(narrow, ir.VectorType(ir.IntType(32), 2 * LANES))
 
         with cgutils.for_range(builder, count) as loop:
-            tap = builder.load(builder.gep(builder.bitcast(taps, lanes.as_pointer()), [loop.index]), align=1)
+            row_of_taps = builder.gep(taps, [builder.mul(loop.index, row_length)])
+            tap = builder.load(builder.bitcast(row_of_taps, lanes.as_pointer()), align=1)
             for row, slot in enumerate(totals):
                 at = builder.add(builder.mul(loop.index, step), builder.mul(pitch, pitch.type(row)))
                 address = builder.bitcast(builder.gep(inputs, [at]), lanes.element.as_pointer())

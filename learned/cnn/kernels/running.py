@@ -44,16 +44,19 @@ def derived(module: Module, derive: Callable[[Module], Result]) -> Result:
 
     Their bytes are compared, since PyTorch's version counters miss a change through `.data`.
     """
-    stamp = [
-        (p.shape, p.detach().cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
-        for p in module.parameters()
-    ]
+    stamp = [(p.shape, p.stride(), _bytes_of(p)) for p in module.parameters()]
     known = _derived.setdefault(module, {})
     entry = known.get(derive)
     if entry is None or entry[0] != stamp:
         with torch.inference_mode(False), torch.no_grad():
             entry = known[derive] = stamp, derive(module)
     return entry[1]
+
+
+def _bytes_of(weights: Tensor) -> bytes:
+    """In their order in memory, which spares a slow copy."""
+    order = sorted(range(weights.ndim), key=weights.stride, reverse=True)
+    return weights.detach().cpu().permute(order).reshape(-1).view(torch.uint8).numpy().tobytes()
 
 
 def in_threads(kernel: Callable[..., None], count: int, positions: int, *arguments: Any) -> None:

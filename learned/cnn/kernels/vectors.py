@@ -24,6 +24,7 @@ LANES = 16
 # Helpers allocate nothing, so they can do without reference counts (_nrt).
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 kernel: Any = compiled(**_OPTIONS)
+allocating: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 helper: Any = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
 inlined: Any = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 whole: Any = np.int64
