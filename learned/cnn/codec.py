@@ -14,7 +14,6 @@ from ratelab.errors import RatelabError, check_choice
 from ratelab.learned.cnn.lossless import first_format, stream
 from ratelab.learned.cnn.model import WaveletCnn
 from ratelab.learned.cnn.refinement import TRANSPOSED, best_orientation, oriented, refine
-from ratelab.learned.layers import check_sizes
 from ratelab.model_files import StoredModel, load_weights, read_model
 from ratelab.pixels import has_alpha, sample_depth
 from ratelab.rate_control import search_bpp, search_psnr
@@ -62,21 +61,26 @@ class Cnn(WaveletCnn):
             "decoder_width": decoder_width,
             "decoder_blocks": decoder_blocks,
         }
-        check_sizes(**sizes)
         super().__init__(**sizes)
         self.effort = effort
         self._for_first_release = weights in _OF_FIRST_RELEASE
         if self._for_first_release:
             vars(self).update(keeps_alpha=False, keeps_profile=False)
-        # A saved model must not depend on what the defaults are when it is opened.
-        self.options = {**self.options, **sizes, "weights": _RELEASED[0] if weights == "shipped" else weights}
-        if weights != "none":
-            model = _read_release(self.options["weights"])
+        version = _RELEASED[0] if weights == "shipped" else weights
+        if version != "none":
+            model = _read_release(version)
             if any(model.options[key] != size for key, size in sizes.items()):
                 raise RatelabError(
                     "the shipped weights fit the default sizes only; add weights=none and train"
                 )
             load_weights(self, model)
+        self.options["weights"] = version
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        sizes = self._sizes
+        super()._load_from_state_dict(*args, **kwargs)
+        if self._sizes != sizes:  # a saved model that named shipped weights would not open with other sizes
+            self.options["weights"] = "none"
 
     @classmethod
     def untrained(cls, **options: Any) -> Self:

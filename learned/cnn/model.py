@@ -7,16 +7,17 @@ from torch import Tensor
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality
 from ratelab.learned.base import LearnedCodec
-from ratelab.learned.cnn import integer_context, patches, pyramid, strength
-from ratelab.learned.cnn.design import THIRD, Design
+from ratelab.learned.cnn import drift, integer_context, patches, pyramid, strength
+from ratelab.learned.cnn.design import THIRD, Design, Sizes
 from ratelab.learned.cnn.low_band import LowBandModel
 from ratelab.learned.cnn.pyramid import Size
 from ratelab.learned.cnn.released import FIRST, SECOND
 from ratelab.learned.cnn.setting import Setting
 from ratelab.learned.cnn.tiles import Transmission
 from ratelab.learned.copies import in_float32
-from ratelab.learned.entropy.channel import Channel, Stream
+from ratelab.learned.entropy.channel import Channel, Estimator, Stream
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
+from ratelab.learned.layers import check_sizes
 from ratelab.uncompiled import uncompiled
 
 _DESIGNS = THIRD, SECOND, FIRST
@@ -37,25 +38,28 @@ class WaveletCnn(LearnedCodec):
 
     def __init__(self, *, context_width: int, encoder_width: int, decoder_width: int, decoder_blocks: int):
         super().__init__()
-        self._sizes = context_width, encoder_width, decoder_width, decoder_blocks
-        self._build(_UNTRAINED)
+        self._build(_UNTRAINED, Sizes(context_width, encoder_width, decoder_width, decoder_blocks))
 
-    def _build(self, design: Design) -> None:
-        context_width, encoder_width, decoder_width, decoder_blocks = self._sizes
-        self.design = design
-        self.encoder = design.encoder(encoder_width)
+    def _build(self, design: Design, sizes: Sizes) -> None:
+        check_sizes(**sizes._asdict())
+        self.design, self._sizes = design, sizes
+        # A saved model must not depend on what the defaults are when it is opened.
+        self.options = {**self.options, **sizes._asdict()}
+        self.encoder = design.encoder(sizes.encoder_width)
         self.low_band = LowBandModel()
-        self.context = design.context(context_width)
-        self.decoder = design.decoder(decoder_width, decoder_blocks, context_width)
+        self.context = design.context(sizes.context_width)
+        self.decoder = design.decoder(sizes.decoder_width, sizes.decoder_blocks, sizes.context_width)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        """Weights bring their design with them, so any release's load into any `cnn` of their sizes."""
-        design = next((design for design in _DESIGNS if prefix + design.own_key in state_dict), self.design)
-        if design != self.design:
+        """Whole weights bring their design and sizes with them, so any `cnn`'s load into any other."""
+        own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        design = next((design for design in _DESIGNS if design.own_key in own), self.design)
+        sizes = design.sizes_of(own) or self._sizes
+        if (design, sizes) != (self.design, self._sizes):
             like = next(self.parameters())
-            self._build(design)
+            self._build(design, sizes)
             self.to(like).train(self.training)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
@@ -79,11 +83,13 @@ class WaveletCnn(LearnedCodec):
             latents[f"level{level}"] = (
                 self.encoder(details, low, finer, level, setting) if corrected else details
             )
+            if self.training and level <= self.decoder.levels:
+                latents[f"plain{level}"] = details
         return {**latents, "low": low}
 
     @uncompiled
     def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
-        return Transmission(
+        decoded = Transmission(
             channel,
             self._setting(quality),
             self.low_band,
@@ -92,6 +98,11 @@ class WaveletCnn(LearnedCodec):
             self.decoder,
             with_feedback=not self.training,  # in training it costs more time than it would teach
         ).run()
+        if self.training and isinstance(channel, Estimator):
+            for level in range(1, self.decoder.levels + 1):
+                if (plain := (channel.latents or {}).get(f"plain{level}")) is not None:
+                    channel.charge(drift.pull(decoded[f"level{level}"], plain))
+        return decoded
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
         setting = self._setting(quality)

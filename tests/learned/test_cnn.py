@@ -10,7 +10,7 @@ import ratelab
 from ratelab import RatelabError, container
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec as codec_module
-from ratelab.learned.cnn import feedback, networks, patches, pyramid, refinement
+from ratelab.learned.cnn import drift, feedback, networks, patches, pyramid, refinement
 from ratelab.pixels import as_image, psnr, to_pillow
 
 
@@ -93,7 +93,8 @@ def test_the_feedback_is_the_gradient_of_the_pictures_error(level, monkeypatch):
         picture = pyramid.merge_level(picture, torch.zeros(1, 36, 24, 24), (96, 96))
     expected = torch.autograd.grad(picture.square().sum() / 2, details)[0][:, 6:9]
     loop = feedback.Feedback(level, low, (range(36),))
-    loop.errors.append(details.detach()[:, :6])
+    sent = details.detach()[:, :6]
+    loop.note(torch.zeros_like(sent), sent, torch.ones_like(sent), None)
     miss = (loop.adjusted(torch.zeros_like(expected)) + expected)[..., 2:-2, 2:-2]
     assert miss.std() < 0.2 * expected.std()  # the kernel leaves out the far, faint overlaps
 
@@ -144,6 +145,43 @@ def test_every_part_learns_from_rate_and_distortion(train_briefly):
     for name, parameter in train_briefly(fresh, steps=5).named_parameters():
         assert parameter.isfinite().all()
         assert not torch.equal(parameter, before[name]), name
+
+
+@pytest.mark.parametrize("offset", [-20, 20])
+def test_training_pulls_back_a_pattern_that_the_networks_pass_between_them(photo, offset):
+    # Without the pull, an offset that the encoder adds and the mean predicts has no slope in the rate.
+    codec = Cnn.untrained(context_width=8, encoder_width=8, decoder_width=8, decoder_blocks=2).train()
+    added, predicted = codec.encoder.body[-1].bias, codec.context.passes[0].filters.bias
+    codec.context.passes[0].head.weight.data.zero_()
+    added.data[pyramid.LEVEL_CHANNELS] = predicted.data[0] = offset
+    flat = torch.full_like(photo[None, :, :64, :64], 0.5)
+    codec(flat, 50).bpp.sum().backward()
+    assert (added.grad[pyramid.LEVEL_CHANNELS] + predicted.grad[0]) * offset > 1
+
+
+def test_the_pull_is_the_gradient_that_it_states():
+    decoded, plain = torch.randn(2, 2, 5, 3, 4, generator=torch.Generator().manual_seed(0))
+    error = decoded.requires_grad_() - plain
+    stated = 3 * (error.mean((2, 3), keepdim=True) ** 2 + 0.01 * error**2)
+    pull = drift.pull(decoded, plain)
+    assert not pull.any()
+    torch.testing.assert_close(*(torch.autograd.grad(bits.sum(), decoded) for bits in (pull, stated)))
+
+
+def test_weights_bring_their_design_and_sizes(newest_cnn, photo, tmp_path):
+    taker, x = Cnn(), photo[:, :24, :24]
+    for giver in (newest_cnn(24), Cnn(weights="v1"), Cnn.untrained(decoder_width=8, decoder_blocks=4)):
+        torch.nn.Sequential(taker).load_state_dict(torch.nn.Sequential(giver).state_dict())
+        ratelab.save_model(taker, tmp_path / "model.safetensors")
+        assert ratelab.get_codec(tmp_path / "model.safetensors").encode(x) == giver.encode(x)
+    assert (taker.options["decoder_width"], taker.options["decoder_blocks"]) == (8, 4)
+
+
+def test_a_part_of_the_weights_leaves_the_rest_alone():
+    codec = Cnn()
+    before = codec.weights_hash()
+    part = {name: value for name, value in codec.state_dict().items() if "decoder.body.3" not in name}
+    assert codec.load_state_dict(part, strict=False).missing_keys and codec.weights_hash() == before
 
 
 def test_other_weights_are_refused_by_name(cnn, photo, train_briefly, tmp_path):
