@@ -1,19 +1,24 @@
-"""A pull, in training, that keeps the decoded coefficients near the wavelet's own.
+"""A pull, in training, that keeps the encoder network's coefficients near the wavelet's own.
 
-The encoder can add a pattern to a band, the context predict it and the decoder network take it away again, at
-no cost in rate or error. Nothing holds a long run back from that path. The pattern then grows until it drowns
-the picture in the networks' inputs, and shows as stripes.
+The decoder network can learn to take a pattern out of a band. The encoder's gradients then no longer see
+what the pattern costs, and in a long run it grows: as a constant that shows as stripes, or as noise that takes
+a bit at every position.
 """
 
 from torch import Tensor
 
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
 
-_SHARE_OF_EACH = 0.01  # small, since most of what the encoder network does is worth its error
+_FREE_STEPS, _FREE_SHARE = 0.4, 0.4
 
 
-def pull(decoded: Tensor, plain: Tensor) -> Tensor:
-    """Zero bits, with the gradient of λ·(ē² + 0.01·e²). The error e has the mean ē over its channel."""
-    error = (decoded - plain).detach()
-    slope = 2 * ERROR_WEIGHT * (error.mean((2, 3), keepdim=True) + _SHARE_OF_EACH * error)
-    return slope * (decoded - decoded.detach())
+def pull(corrected: Tensor, plain: Tensor) -> Tensor:
+    """Zero bits, with the gradient of λ·(c̄² + e²) by `corrected`.
+
+    c̄ is the mean of the correction over its channel. e is how far the correction passes what is free: 0.4
+    steps, and 0.4 of the largest coefficient at its position.
+    """
+    change = (corrected - plain).detach()
+    free = _FREE_STEPS + _FREE_SHARE * plain.detach().abs().amax(1, keepdim=True)
+    slope = 2 * ERROR_WEIGHT * (change.mean((2, 3), keepdim=True) + change - change.clamp(-free, free))
+    return slope * (corrected - corrected.detach())

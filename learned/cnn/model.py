@@ -89,7 +89,11 @@ class WaveletCnn(LearnedCodec):
 
     @uncompiled
     def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
-        decoded = Transmission(
+        if self.training and isinstance(channel, Estimator) and (latents := channel.latents):
+            for level in range(1, self.decoder.levels + 1):
+                if f"plain{level}" in latents:
+                    channel.charge(drift.pull(latents[f"level{level}"], latents[f"plain{level}"]))
+        return Transmission(
             channel,
             self._setting(quality),
             self.low_band,
@@ -98,11 +102,6 @@ class WaveletCnn(LearnedCodec):
             self.decoder,
             with_feedback=not self.training,  # in training it costs more time than it would teach
         ).run()
-        if self.training and isinstance(channel, Estimator):
-            for level in range(1, self.decoder.levels + 1):
-                if (plain := (channel.latents or {}).get(f"plain{level}")) is not None:
-                    channel.charge(drift.pull(decoded[f"level{level}"], plain))
-        return decoded
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
         setting = self._setting(quality)

@@ -8,6 +8,9 @@ decoded as v̂ = μ + r(k), and costs R bits from a table. The search picks the 
    In the wide bin of zero, v̂ is μ wherever v lies. Outside it, v̂ stays within a step of v wherever μ lies:
    the straight-through rule (Bengio et al. 2013, section 4). A search over the values themselves takes
    ∂v̂/∂v = 1 throughout, or none could ever leave zero.
+   In training, a value in the bin of zero takes ∂v̂/∂v = 0.1·min((v − μ)², 1). With none, an encoder never
+   learns what leaving the bin costs, and can come to send noise that the decoder ignores. With ten times as
+   much it shrinks its values too far.
 
 2. ∂R/∂μ = −sign(k)·ρ, where ρ is the table's slope by magnitude, in bits a step, kept between 0 and λ.
    A mean that moves towards the value makes the index smaller.
@@ -58,6 +61,7 @@ __all__ = ["ERROR_WEIGHT", "Codebook", "TrellisModel", "carry", "integer_masses"
 
 _SCALES_PER_GROUP = 2  # neighbouring scales share their fitted values
 _LEASH_LENGTH, _LEASH_SLOPE = 12, 1e-4
+_EDGE_SHARE = 0.1
 
 
 class Codebook(NamedTuple):
@@ -151,7 +155,10 @@ class TrellisModel(nn.Module):
         residual, fitted = _residual(codebook, indices, rows)
         signs, value_change, mean_change = indices.sign().to(mean.dtype), _change(values), _change(mean)
         live = signs.abs()
-        follows = 1 if channel.refining else live
+        follows: Tensor | int = 1 if channel.refining else live
+        if self.training and not channel.refining:
+            edge = _EDGE_SHARE * residuals.square().clamp(max=1)
+            follows = live.maximum(edge if present is None else edge * present)
         decoded = mean + residual + follows * value_change - live * mean_change  # rule 1
         rates = _look_up(codebook.rates, rows * TOKENS + tokens).to(mean.dtype)
         value_slope = outward_slope = rates[..., 3] * signs  # rule 2

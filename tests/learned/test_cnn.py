@@ -161,8 +161,10 @@ def test_training_pulls_back_a_pattern_that_the_networks_pass_between_them(photo
 
 def test_the_pull_is_the_gradient_that_it_states():
     decoded, plain = torch.randn(2, 2, 5, 3, 4, generator=torch.Generator().manual_seed(0))
-    error = decoded.requires_grad_() - plain
-    stated = 3 * (error.mean((2, 3), keepdim=True) ** 2 + 0.01 * error**2)
+    change = decoded.requires_grad_() - plain
+    excess = (change.abs() - 0.4 - 0.4 * plain.abs().amax(1, keepdim=True)).relu()
+    assert excess.any() and not excess.all()
+    stated = 3 * (change.mean((2, 3), keepdim=True) ** 2 + excess**2)
     pull = drift.pull(decoded, plain)
     assert not pull.any()
     torch.testing.assert_close(*(torch.autograd.grad(bits.sum(), decoded) for bits in (pull, stated)))

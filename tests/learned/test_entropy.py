@@ -127,6 +127,19 @@ def test_relaxations_have_a_slope_in_training_and_round_in_evaluation(rounding):
     assert all(torch.allclose(value, x.round()) for value in quantizer.eval()(x))
 
 
+def test_in_training_a_value_feels_the_rate_before_it_leaves_zero():
+    values, zeros = torch.linspace(-0.6, 0.6, 8).view(1, 1, 2, 4).requires_grad_(), torch.zeros(1, 1, 2, 4)
+    present = torch.arange(8).view_as(zeros) > 0
+    for training in (True, False):
+        model, channel = TrellisModel().train(training), Estimator(values.shape, {})
+        given = {"mean": zeros, "log_scale": zeros - 3, "tail": zeros, "present": present}
+        decoded, _ = model(channel, model.codebook(channel), values, **given)
+        assert not decoded.any()
+        follows = 0.1 * values.detach() ** 2 * present * training
+        for output, slope in ((decoded, follows), (channel.bits(), 2 * 3 * values.detach() * follows)):
+            torch.testing.assert_close(torch.autograd.grad(output.sum(), values, retain_graph=True)[0], slope)
+
+
 @pytest.mark.parametrize("outside", [-4, -50, 20])
 def test_training_never_pushes_a_distribution_further_out_of_its_table(outside):
     torch.manual_seed(0)
