@@ -34,7 +34,7 @@ from ratelab.container import unpack
 from ratelab.eval import Curve, bd, read_curve
 from ratelab.files import find_images
 from ratelab.learned.cnn import stacks
-from ratelab.learned.cnn.kernels import float_blocks, integer_blocks
+from ratelab.learned.cnn.kernels import integer_blocks
 from ratelab.learned.entropy.channel import Estimator
 from ratelab.learned.exact.fixed_point import exact_arithmetic
 from ratelab.pixels import psnr
@@ -167,21 +167,18 @@ def peak(images: list[Tensor], options: argparse.Namespace) -> None:
         raise SystemExit("the kernels do not run this design's blocks")
     counts = integer_blocks.new_state(height, width, context.factors.in_channels)
     counts[:] = np.random.default_rng(0).normal(0, 2048, counts.shape)
-    floats = torch.randn(1, height, width, decoder.factors.in_channels).numpy()
-    for name, block, kernels, state, bias, products in (
-        (
-            "int16",
-            context,
-            integer_blocks,
-            counts,
-            integer_blocks.bias_of(context.factors.bias),
-            options.products,
-        ),
-        ("float32", decoder, float_blocks, floats, decoder.factors.bias, options.products / 2),
+    floats = torch.randn(1, height, width, decoder.factors.in_channels).movedim(3, 1)
+    integers = counts, integer_blocks.block_of(context), integer_blocks.bias_of(context.factors.bias)
+    for name, block, seconds, share_of_taps, products in (
+        ("int16", context, fastest(integer_blocks.add_block, *integers), 4 / 9, options.products),
+        ("float32", decoder, fastest(stacks.run, decoder, floats, 1), 1 / 4, options.products / 2),
     ):
-        rate = height * width / fastest(kernels.add_block, state, kernels.block_of(block), bias)
-        taps, project = block.factors.weight.numel(), block.project.weight.numel()
-        made, defined = rate * (taps * 4 / 9 + project), rate * (taps + project)
+        rate, taps, project = (
+            height * width / seconds,
+            block.factors.weight.numel(),
+            block.project.weight.numel(),
+        )
+        made, defined = rate * (taps * share_of_taps + project), rate * (taps + project)
         print(
             f"{name} block: {made / 1e9:.0f} GMAC/s, {made / (products * hertz):.0%} of the peak; "
             f"by Winograd's method that does the work of {defined / 1e9:.0f}"

@@ -37,6 +37,7 @@ RUNS = {
     "benchmarks/toolbox.py": ("large --images 1 --only psnr --only speed", r"decode \d"),
     "benchmarks/training.py": ("memory --data . --files 40 --steps 1", r"after 100 batches: \d"),
 }
+OTHER_TASKS = [("benchmarks/cnn.py", ("peak kodak", r"float32 block: \d"))]
 RUN_BY_OTHER_TESTS = {"examples/export_onnx.py", "examples/own_model.py"}
 
 
@@ -63,9 +64,9 @@ def tiny_data(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("script", RUNS)
-def test_it_runs(script, tiny_data, monkeypatch, capsys):
-    arguments, expected, *extras = RUNS[script]
+@pytest.mark.parametrize(("script", "run"), [*RUNS.items(), *OTHER_TASKS])
+def test_it_runs(script, run, tiny_data, monkeypatch, capsys):
+    arguments, expected, *extras = run
     for extra in extras:
         pytest.importorskip(extra)
     if script == "benchmarks/training.py" and sys.platform != "linux":

@@ -1,8 +1,8 @@
 """A pull, in training, that keeps the encoder network's coefficients near the wavelet's own.
 
 The decoder network can learn to take a pattern out of a band. The encoder's gradients then no longer see
-what the pattern costs, and in a long run it grows: as a constant that shows as stripes, or as noise that takes
-a bit at every position.
+what the pattern costs, and in a long run it grows: as a constant that shows as stripes, or as noise that
+takes a bit at every position.
 """
 
 from torch import Tensor
