@@ -13,9 +13,10 @@ from torch.nn import functional
 
 from ratelab.learned.cnn.kernels import float_conv, float_tiles
 from ratelab.learned.cnn.kernels.float_conv import as_batch, as_images, new_images
-from ratelab.learned.cnn.kernels.float_tiles import AREA, TILES, gather, multiply, new_room, scatter
+from ratelab.learned.cnn.kernels.float_tiles import AREA, SIDE, TILES, gather, multiply, new_room, scatter
 from ratelab.learned.cnn.kernels.running import are_plain, derived, in_threads
 from ratelab.learned.cnn.kernels.vectors import LANES, helper, kernel, load, store, total, whole, zeros
+from ratelab.learned.cnn.kernels.winograd import tile_count
 from ratelab.learned.exact.fixed_point import normalize_channels
 from ratelab.learned.layers import _NORMALIZED_EPSILON, _NORMALIZED_GAIN, BilinearBlock
 
@@ -68,7 +69,7 @@ class _Block(torch.autograd.Function):
         by_result, channels, outputs = as_images(gradient), gradient.shape[1], kept.factors.shape[2]
         by_x, by_factors, by_bias = sums = float_conv.new_gradients(by_result, outputs, True, learns)
         by_project = float_tiles.new_weight_gradient(outputs // 2, channels, int(learns))
-        _add_gradients(float_tiles.tile_count(by_result), kept, ctx.transposed, by_result, sums, by_project)
+        _add_gradients(tile_count(by_result, SIDE), kept, ctx.transposed, by_result, sums, by_project)
         rows = (images.reshape(-1, channels) for images in (kept.normalized, by_result, by_x))
         _through_normalization(kept.scales, *rows)
         if not learns:
@@ -107,7 +108,7 @@ def _forward(
     keep: bool,
 ) -> _Kept:
     assert block.project.bias is not None
-    rows, tiles = state.reshape(-1, state.shape[3]), float_tiles.tile_count(state)
+    rows, tiles = state.reshape(-1, state.shape[3]), tile_count(state, SIDE)
     factors = np.empty((-(-tiles // TILES) * keep, _RUN + 1, len(bias)), np.float32)
     kept = _Kept(normalized, np.empty(len(rows), np.float32), factors)
     in_threads(_normalize, len(rows), len(rows), rows, normalized.reshape(rows.shape), kept.scales)

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.learned.cnn.kernels import float_tiles
-from ratelab.learned.cnn.kernels.float_tiles import AREA, TILES, gather, new_room, scatter, stacked
+from ratelab.learned.cnn.kernels.float_tiles import AREA, SIDE, TILES, gather, new_room, scatter, stacked
 from ratelab.learned.cnn.kernels.running import are_plain, derived, has_hooks, in_threads
 from ratelab.learned.cnn.kernels.vectors import LANES, aligned, in_lanes, kernel, whole
+from ratelab.learned.cnn.kernels.winograd import tile_count
 from ratelab.learned.exact.fixed_point import is_exact
 from ratelab.learned.layers import Conv
 
@@ -45,7 +46,7 @@ class _Convolution(torch.autograd.Function):
         ctx.transposed = derived(conv, transposed_weights) if any(ctx.needs_input_grad) else None
         images, result = as_images(x), new_images(x, len(weight))
         arguments = images, derived(conv, stacked_weights), _in_lanes(bias, 0).numpy(), result
-        in_threads(_convolve_tiles, float_tiles.tile_count(images), x[:, 0].numel(), *arguments)
+        in_threads(_convolve_tiles, tile_count(images, SIDE), x[:, 0].numel(), *arguments)
         return as_batch(result, len(weight))
 
     @staticmethod
@@ -55,7 +56,7 @@ class _Convolution(torch.autograd.Function):
             return by_autograd(ctx, functools.partial(functional.conv2d, padding=1), gradient)
         images = as_images(x)
         by_x, by_weight, by_bias = sums = new_gradients(images, len(weight), for_x, for_weight)
-        _add_gradients(float_tiles.tile_count(images), images, ctx.transposed, as_images(gradient), sums)
+        _add_gradients(tile_count(images, SIDE), images, ctx.transposed, as_images(gradient), sums)
         return (
             None,
             as_batch(by_x, x.shape[1]) if for_x else None,

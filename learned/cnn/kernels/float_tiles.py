@@ -28,10 +28,11 @@ from ratelab.learned.cnn.kernels.vectors import (
     whole,
     zeros,
 )
-from ratelab.learned.cnn.kernels.winograd import read
+from ratelab.learned.cnn.kernels.winograd import corner, read
 
 TILES = 16
-AREA = 16
+SIDE = 4
+AREA = SIDE**2
 _TERMS = 36
 _SUM_TERM = 7  # row 1 of A is all ones, so this term of E is the sum of e
 
@@ -72,10 +73,6 @@ def _gather_taps(by_terms: np.ndarray, by_taps: np.ndarray) -> None:
             found = _times_g_transposed(_row(half, column, zero, zero))
             for row in range(3):
                 store(by_taps, (output, row, column, group * LANES), found[row])
-
-
-def tile_count(images: np.ndarray) -> int:
-    return len(images) * -(-images.shape[1] // 4) * -(-images.shape[2] // 4)
 
 
 @allocating
@@ -151,7 +148,7 @@ def add_gradients(
         if len(by_images):
             multiply(terms, transposed, term, count, patches)
     for tile in range(count if len(by_images) else 0):
-        image, top, left = _corner(images, first + tile)
+        image, top, left = corner(images, first + tile, SIDE)
         for channel in range(0, images.shape[3], LANES):
             for row in range(6):
                 _put_column(half, row, zero, zero, _times_b(_row(patches, row, tile, channel)))
@@ -194,7 +191,7 @@ def add_outer_products(
 def gather(images: np.ndarray, first: int, count: int, rows: np.ndarray) -> None:
     """A run's positions, into `rows[0]`. Those outside the image are zero."""
     for tile in range(count):
-        image, top, left = _corner(images, first + tile)
+        image, top, left = corner(images, first + tile, SIDE)
         for i in range(AREA):
             for channel in range(0, images.shape[3], LANES):
                 value = read(images, image, top + (i >> 2), left + (i & 3), channel)
@@ -205,7 +202,7 @@ def gather(images: np.ndarray, first: int, count: int, rows: np.ndarray) -> None
 def scatter(rows: np.ndarray, first: int, count: int, images: np.ndarray) -> None:
     """The inverse of `gather`."""
     for tile in range(count):
-        image, top, left = _corner(images, first + tile)
+        image, top, left = corner(images, first + tile, SIDE)
         for y in range(min(4, images.shape[1] - top)):
             for x in range(min(4, images.shape[2] - left)):
                 for channel in range(0, images.shape[3], LANES):
@@ -219,7 +216,7 @@ def _transform_patches(
 ) -> None:
     zero = whole(0)
     for tile in range(count):
-        image, top, x = _corner(images, first + tile)
+        image, top, x = corner(images, first + tile, SIDE)
         for channel in range(0, images.shape[3], LANES):
             for row in range(6):
                 y = top + row - 1
@@ -231,14 +228,6 @@ def _transform_patches(
                 _put_column(
                     patches, column, tile, channel, _times_b_transposed(_row(half, column, zero, zero))
                 )
-
-
-@inlined
-def _corner(images: np.ndarray, tile: int) -> tuple[int, int, int]:
-    """A tile's image, top row and left column."""
-    rows, columns = images.shape[1] + 3 >> 2, images.shape[2] + 3 >> 2
-    row = tile // columns
-    return row // rows, 4 * (row % rows), 4 * (tile % columns)
 
 
 @inlined

@@ -37,7 +37,7 @@ from ratelab.learned.cnn.kernels.vectors import (
     zero_beyond,
     zeros,
 )
-from ratelab.learned.cnn.kernels.winograd import INTEGER_GAIN, TILES, convolve, corner
+from ratelab.learned.cnn.kernels.winograd import INTEGER_GAIN, SIDE, TILES, convolve, corner
 from ratelab.learned.exact.fixed_conv import NORMALIZED
 from ratelab.learned.exact.fixed_point import _LARGEST_NORMALIZED
 from ratelab.learned.layers import _NORMALIZED_EPSILON, _NORMALIZED_GAIN, BilinearBlock
@@ -94,7 +94,7 @@ def new_state(height: int, width: int, channels: int) -> np.ndarray:
 def add_block(state: np.ndarray, block: Block, bias: np.ndarray) -> None:
     normalized, positions = aligned((1, *state.shape), np.int16), state.shape[0] * state.shape[1]
     in_threads(_normalize_rows, len(state), positions, state, block.channels, normalized)
-    in_threads(_add_tiles, winograd.tile_count(normalized), positions, state, normalized, block, bias)
+    in_threads(_add_tiles, winograd.tile_count(normalized, SIDE), positions, state, normalized, block, bias)
 
 
 @kernel
@@ -145,7 +145,7 @@ def _add_tiles(
                 )
         multiply(project, multiplied, whole(0), whole(0), 4 * count, narrow, sums)
         for tile in range(count):
-            _, top, left = corner(normalized, first + tile)
+            _, top, left = corner(normalized, first + tile, SIDE)
             for i in range(4):
                 y, x = top + (i >> 1), left + (i & 1)
                 if y < height and x < width:

@@ -73,17 +73,14 @@ def products(
 
 
 def packed(matrices: np.ndarray) -> np.ndarray:
-    """Weights (outputs, …, inputs) as `products` reads them: (vectors of outputs, …, steps, one step's).
+    """int16 weights (outputs, …, inputs) as `products` reads them: (vectors of outputs, …, pairs, 2 · LANES).
 
-    Outputs are padded with zeros to whole vectors. Of int16 there must be an even number of inputs.
+    Outputs are padded with zeros to whole vectors. There must be an even number of inputs.
     """
-    depth = 2 if matrices.dtype == np.int16 else 1
     padded = np.zeros((in_lanes(len(matrices)), *matrices.shape[1:]), matrices.dtype)
     padded[: len(matrices)] = matrices
-    steps = np.moveaxis(
-        padded.reshape(-1, LANES, *padded.shape[1:-1], padded.shape[-1] // depth, depth), 1, -2
-    )
-    result = aligned((*steps.shape[:-2], LANES * depth), matrices.dtype)
+    steps = np.moveaxis(padded.reshape(-1, LANES, *padded.shape[1:-1], padded.shape[-1] // 2, 2), 1, -2)
+    result = aligned((*steps.shape[:-2], 2 * LANES), matrices.dtype)
     result.reshape(steps.shape)[...] = steps
     return result
 

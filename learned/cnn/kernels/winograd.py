@@ -17,6 +17,7 @@ import numpy as np
 from ratelab.learned.cnn.kernels.products import ROWS, products
 from ratelab.learned.cnn.kernels.vectors import LANES, helper, inlined, load, store, whole, zeros
 
+SIDE = 2
 TILES = 16
 """How many are convolved at a time. With their weights they stay in the second-level cache."""
 INTEGER_GAIN = 4
@@ -31,16 +32,16 @@ def terms_of(weights: np.ndarray) -> np.ndarray:
     return np.einsum("tk,oik->oti", TAPS_TO_TERMS, weights.reshape(*weights.shape[:2], 9))
 
 
-def tile_count(images: np.ndarray) -> int:
-    return len(images) * -(-images.shape[1] // 2) * -(-images.shape[2] // 2)
+def tile_count(images: np.ndarray, side: int) -> int:
+    return len(images) * -(-images.shape[1] // side) * -(-images.shape[2] // side)
 
 
 @inlined
-def corner(images: np.ndarray, tile: int) -> tuple[int, int, int]:
+def corner(images: np.ndarray, tile: int, side: int) -> tuple[int, int, int]:
     """A tile's image, top row and left column."""
-    rows, columns = images.shape[1] + 1 >> 1, images.shape[2] + 1 >> 1
+    rows, columns = -(-images.shape[1] // side), -(-images.shape[2] // side)
     row = tile // columns
-    return row // rows, 2 * (row % rows), 2 * (tile % columns)
+    return row // rows, side * (row % rows), side * (tile % columns)
 
 
 @inlined
@@ -69,7 +70,7 @@ def transform_patches(images: np.ndarray, first: int, count: int, patches: np.nd
     The spare tile keeps the sixteen terms from falling into one set of the cache.
     """
     for tile in range(count):
-        image, y, x = corner(images, first + tile)
+        image, y, x = corner(images, first + tile, SIDE)
         for channel in range(0, images.shape[3], LANES):
             a, b = _row_times_b(images, image, y - 1, x, channel), _row_times_b(images, image, y, x, channel)
             c = _row_times_b(images, image, y + 1, x, channel)
@@ -103,13 +104,12 @@ def convolve(
     """
     transform_patches(images, first, count, patches)
     channels, steps, zero = images.shape[3], weights.shape[2], zeros(sums)
-    step = 4 // images.itemsize
     for group in range(len(weights)):
         for term in range(16):
             for tile in range(0, count, ROWS):
                 start = zero, zero, zero, zero
                 at, weights_at = (term, tile, 0), (group, term, 0, 0)
-                found = products(start, patches, at, channels, step, steps, weights, weights_at)
+                found = products(start, patches, at, channels, 2, steps, weights, weights_at)
                 for row in range(ROWS):
                     store(terms, (term, tile + row, 0), found[row])
         for tile in range(count):
