@@ -18,11 +18,11 @@ import ratelab
 from ratelab import RatelabError, RatelabWarning, container
 from ratelab.container import pack, unpack
 from ratelab.learned import Cnn
-from ratelab.learned.cnn.lossless import scan, stream
+from ratelab.learned.cnn.lossless import scan, survey
 from ratelab.pixels import as_image, psnr, to_pillow
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-STORED = ["cnn-lossless-v2", "cnn-lossless-v2-deep", "cnn-lossless-v2-tiled"]
+STORED = ["cnn-lossless-v2", "cnn-lossless-v2-deep", "cnn-lossless-v2-tiled", "cnn-lossless-v2-photo"]
 PROFILE = bytes(16) + b"RGB " + bytes(range(200))
 pytestmark = pytest.mark.filterwarnings("error::ratelab.errors.RatelabWarning")
 
@@ -67,7 +67,8 @@ def test_any_image_comes_back_exactly(cnn, shape, depth, colours, extreme):
 
 @pytest.mark.parametrize("name", STORED)
 @pytest.mark.parametrize("flush", [False, True])
-def test_the_format_stands_still_even_where_subnormal_numbers_are_flushed(cnn, name, flush):
+def test_the_format_stands_still_even_where_subnormal_numbers_are_flushed(cnn, name, flush, monkeypatch):
+    monkeypatch.setattr(survey, "has_repeats", lambda _: not name.endswith("photo"))
     data, x = (FIXTURES / f"{name}.rlb").read_bytes(), ratelab.read_image(FIXTURES / f"{name}.png")
     torch.set_flush_denormal(flush)
     try:
@@ -92,7 +93,7 @@ def test_stored_files_decode_on_a_processor_without_extensions():
 def test_halves_give_one_file_on_any_number_of_threads(cnn, photo, monkeypatch):
     x, files = photo[:, :33, :40], set()
     whole = cnn.encode(x, lossless=True)
-    monkeypatch.setattr(stream, "_WORTH_TWO_THREADS", 0)
+    monkeypatch.setattr(survey, "_WORTH_TWO_THREADS", 0)
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         files.add(data := cnn.encode(x, lossless=True))
@@ -115,6 +116,17 @@ def test_what_adds_no_information_costs_little(cnn, photo):
     assert size(x.tile(1, 3, 3)) < 1.1 * size(x)
     assert size(torch.cat([x, torch.ones_like(grey)])) < 1.03 * size(x)
     assert size((grey * 255).round() * 256 / 65535) == size(grey)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_repeats_are_sought_only_where_there_are_some(photo, channels):
+    def has_repeats(x):
+        return survey.has_repeats(list((x[:channels] * 255).round().numpy().astype(np.uint16)))
+
+    copied, dithered = photo.clone(), as_image(to_pillow(photo / 3).convert("P").convert("RGB"))
+    copied[:, 5:60, 3:70] = photo[:, 70:125, 90:157]
+    assert not has_repeats(photo)
+    assert all(map(has_repeats, [copied, dithered, photo.repeat_interleave(2, 1), page_of_text()]))
 
 
 def test_a_deep_image_is_coded_at_its_own_depth(cnn):

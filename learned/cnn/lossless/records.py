@@ -1,6 +1,8 @@
 """The coder's state lives in NumPy records. Compiled code passes one as a single pointer, and knows the
 place and the shape of each of its fields."""
 
+import mmap
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,12 +34,18 @@ def record(**fields: Any) -> np.dtype:
 
 
 def zeroed(kind: np.dtype, *, sparse: bool = True) -> Record:
-    """An array of one record. If it is `sparse`, the system gives it memory only where it is used.
+    """An array of one record. The system gives it memory only where it is used.
 
-    Otherwise NumPy asks for huge pages, which make the look-ups in large tables faster.
+    Unless it is `sparse`, it asks for huge pages, which make the look-ups in large tables faster.
     """
     size = kind.itemsize + _CACHE_LINE
-    memory = np.zeros(size, np.uint8) if sparse else np.full(size, 0, np.uint8)
+    if sparse or not hasattr(mmap, "MADV_HUGEPAGE"):
+        memory = np.zeros(size, np.uint8)
+    else:
+        pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+        with suppress(OSError):  # a kernel without them
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        memory = np.frombuffer(pages, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + kind.itemsize].view(kind)
 

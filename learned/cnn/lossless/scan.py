@@ -9,14 +9,14 @@ from ratelab.learned.cnn.lossless.binary_coder import CODER, FULL_WINDOW
 from ratelab.learned.cnn.lossless.records import NEIGHBOURS, REACH, Record, record, zeroed
 
 PRIORS = record(repeats=repeats.REPEAT_PRIORS, samples=samples.SAMPLE_PRIORS)
-_STATE = record(coder=CODER, repeats=repeats.REPEATS, samples=samples.SAMPLES)
+_STATE = record(coder=CODER, seeks_repeats="i8", repeats=repeats.REPEATS, samples=samples.SAMPLES)
 _FIRST_COST = 12.0  # bits a pixel
 
 
 class Scan:
     """`samples` is the tile, uint16 (H, W, C): fill it to encode. `priors` goes on learning from it."""
 
-    def __init__(self, shape: tuple[int, ...], depth: int, priors: Record):
+    def __init__(self, shape: tuple[int, ...], depth: int, priors: Record, *, seeks_repeats: bool = True):
         height, width, channels = shape
         pitch = width + REACH  # one margin serves as a row's right and the next row's left
         padded = np.zeros((height + REACH + 1, pitch, 4), "<u2")
@@ -24,7 +24,7 @@ class Scan:
         self._colours, self._priors = padded.view("<i8").ravel(), priors
         self._state = zeroed(_STATE, sparse=height * width < 1 << 15)
         self.coder, repeat, sample = (self._state[0][part] for part in ("coder", "repeats", "samples"))
-        self.coder["high"] = FULL_WINDOW
+        self.coder["high"], self._state["seeks_repeats"] = FULL_WINDOW, seeks_repeats
         # Small tiles get small tables, so that they need not wait for memory.
         bits = (height * width).bit_length() + 2
         repeat["sources"]["mask"] = (1 << min(bits, proposals.MEMORY_BITS)) - 1
@@ -53,7 +53,7 @@ def _code_rows(
     for y in range(top, bottom):
         for x in range(width):
             here, bits = (y + REACH + 1) * (width + REACH) + x, -1.0
-            if repeats.code_repeat(coder, repeat, priors.repeats, colours, here, x):
+            if state.seeks_repeats and repeats.code_repeat(coder, repeat, priors.repeats, colours, here, x):
                 samples.pass_over(sample, colours[here], x)
             else:
                 chance = 1.0
@@ -62,7 +62,8 @@ def _code_rows(
                         coder, sample, priors.samples, repeat, colours, here, x, y, channel
                     )
                 bits = abs(log(chance)) / LN2
-            repeats.remember(repeat, priors.repeats, colours, here, x, bits)
+            if state.seeks_repeats:
+                repeats.remember(repeat, priors.repeats, colours, here, x, bits)
             if y == 0:
                 window.fill_above(sample.window, x)
         window.next_row(sample.window, width)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ratelab.errors import RatelabError
+from ratelab.learned.cnn.lossless import survey
 from ratelab.learned.cnn.lossless.binary_coder import BUFFER_SIZE, TOP_BYTE, WINDOW_BYTES
 from ratelab.learned.cnn.lossless.priors import new_priors
 from ratelab.learned.cnn.lossless.records import LONGEST_SIDE
@@ -23,13 +24,13 @@ from ratelab.rlb import read_section, write_section
 _Result = TypeVar("_Result")
 _Tile = tuple[slice, slice]
 _PIXELS_AT_ONCE = 4096  # a pixel takes at most 78 decisions of two bytes, so these fit the coder's buffer
-_WORTH_TWO_THREADS = 600_000  # samples that are no plain repeats
 _HALVED = 128  # in the first byte, beside the depth
+_NO_REPEATS = 128  # in a tile's first byte, beside its shift
 
 
 def encode(x: Tensor, depth: int) -> bytes:
     """The payload for an image (C, H, W) in [0, 1] with 1 to 4 channels, at a `depth` from 8 to 16 bits."""
-    halved = _is_worth_halving(x)
+    halved = survey.is_worth_halving(x)
     tiles = list(_tiles(x.shape[1], x.shape[2], halved))
 
     def encode_tile(index: int, stopped: threading.Event) -> bytes:
@@ -39,12 +40,14 @@ def encode(x: Tensor, depth: int) -> bytes:
             operator.or_, (int(np.bitwise_or.reduce(p, None)) for p in planes), 1 << depth - 8
         )
         shift = (used & -used).bit_length() - 1  # sensors' samples often stand in the high bits of sixteen
-        scan = Scan((*planes[0].shape, len(x)), depth - shift, new_priors())
+        seeks = survey.has_repeats(planes)
+        scan = Scan((*planes[0].shape, len(x)), depth - shift, new_priors(), seeks_repeats=seeks)
         for place, plane in enumerate(planes):
             scan.samples[..., place] = plane >> shift
         pieces = [scan.coder["buffer"][: scan.code(*rows)].tobytes() for rows in _strips(scan, stopped)]
         # The decoder reads zeros after the end, and this byte followed by zeros lies in the last interval.
-        return b"".join([bytes([shift]), *pieces, bytes([(int(scan.coder["low"]) >> TOP_BYTE) + 1])])
+        end = bytes([(int(scan.coder["low"]) >> TOP_BYTE) + 1])
+        return b"".join([bytes([shift if seeks else shift | _NO_REPEATS]), *pieces, end])
 
     *streams, last = _for_each(encode_tile, len(tiles))
     return b"".join([bytes([depth | _HALVED * halved]), *map(write_section, streams), last])
@@ -61,14 +64,17 @@ def decode(payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         stream, position = read_section(payload, position)
         streams.append(stream)
     streams.append(payload[position:])
-    if any(len(stream) < 2 or stream[0] > depth - 8 for stream in streams):
+    if any(len(stream) < 2 or stream[0] % _NO_REPEATS > depth - 8 for stream in streams):
         raise RatelabError("damaged .rlb file: a lossless tile is invalid")
     image = np.empty(shape, np.float32)
 
     def decode_tile(index: int, stopped: threading.Event) -> None:
-        part, shift = image[:, tiles[index][0], tiles[index][1]], streams[index][0]
+        part = image[:, tiles[index][0], tiles[index][1]]
+        seeks, shift = streams[index][0] < _NO_REPEATS, streams[index][0] % _NO_REPEATS
         stream, read = streams[index][1:] + bytes(WINDOW_BYTES - 1), WINDOW_BYTES
-        scan = Scan((part.shape[1], part.shape[2], channels), depth - shift, new_priors())
+        scan = Scan(
+            (part.shape[1], part.shape[2], channels), depth - shift, new_priors(), seeks_repeats=seeks
+        )
         scan.coder["decoding"], scan.coder["value"] = 1, int.from_bytes(stream[:read])
         for rows in _strips(scan, stopped):
             ahead = np.frombuffer(stream, np.uint8)[read : read + BUFFER_SIZE]
@@ -91,15 +97,6 @@ def depth_of(payload: bytes) -> int:
 def _order(channels: int) -> list[int]:
     """Green comes first, as it predicts the other colours best."""
     return [1, 0, 2, 3][:channels] if channels > 2 else list(range(channels))
-
-
-def _is_worth_halving(x: Tensor) -> bool:
-    """Two halves take half the time and a little more space, most of all where they could share repeats."""
-    if max(x.shape[1:]) > LONGEST_SIDE:
-        return False
-    inner = x[:, 1:, 1:]
-    new = (inner != x[:, 1:, :-1]).any(0) & (inner != x[:, :-1, 1:]).any(0)
-    return int(new.sum()) * len(x) > _WORTH_TWO_THREADS
 
 
 def _tiles(height: int, width: int, halved: bool) -> Iterator[_Tile]:
