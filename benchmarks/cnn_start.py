@@ -18,7 +18,7 @@ from torch import Tensor, nn
 import ratelab
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import stacks
-from ratelab.learned.cnn.design import THIRD, Sizes
+from ratelab.learned.cnn.design import Sizes
 from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
 from ratelab.pixels import as_image, psnr
 
@@ -60,8 +60,7 @@ def grow_blocks(old: nn.Module, new: nn.Module) -> None:
 
 @torch.no_grad()
 def grown(old: Any) -> Cnn:
-    new: Any = Cnn.untrained()
-    new._build(THIRD, SIZES)
+    new: Any = Cnn.untrained(**SIZES._asdict())
     for name in ("low_band", "context.coder", "decoder.from_picture"):
         new.get_submodule(name).load_state_dict(old.get_submodule(name).state_dict())
 

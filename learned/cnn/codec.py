@@ -32,7 +32,8 @@ class Cnn(WaveletCnn):
     """The learned codec, with shipped weights: one model for every rate, whose files decode anywhere.
 
     `effort=fast` skips the encoder network, and `best` searches on from its output, image by image.
-    `weights=none` is the untrained start, and the only choice that allows other sizes.
+    `weights=none` is the untrained start, whose sizes the other arguments give. Shipped weights bring their
+    own sizes, and refuse any but those and the defaults.
 
     Files keep an ICC profile, and alpha exactly. Lossless files keep up to 16 bits. `weights=v1` and `v2`
     write what ratelab 0.1 reads instead, except for a lossless file with alpha or more than 8 bits.
@@ -69,7 +70,7 @@ class Cnn(WaveletCnn):
         version = _RELEASED[0] if weights == "shipped" else weights
         if version != "none":
             model = _read_release(version)
-            if any(model.options[key] != size for key, size in sizes.items()):
+            if any(size not in (model.options[key], _DEFAULT_SIZES[key]) for key, size in sizes.items()):
                 raise RatelabError(
                     "the shipped weights fit the default sizes only; add weights=none and train"
                 )
@@ -182,6 +183,9 @@ class Cnn(WaveletCnn):
             return bytes([payload[0] | orientation << _ORIENTATION_SHIFT]) + payload[1:]
 
         return encode
+
+
+_DEFAULT_SIZES: Any = Cnn.__init__.__kwdefaults__
 
 
 def _read_release(version: Weights) -> StoredModel:

@@ -79,7 +79,7 @@ class Pass(nn.Module):
             self.head.bias[2 * size : 3 * size] = 1
 
     def _blocks(self, width: int, index: int) -> nn.Module:
-        hidden = 3 * width // 4 if self.luma else width // 2
+        hidden = 8 * -(-3 * width // 32) if self.luma else width // 2  # the kernels take eights
         return nn.Sequential(*stacks.level_blocks(width, hidden, shared=1 if index else 2, coarse=1))
 
     def _spread(self) -> nn.Module:
@@ -87,11 +87,11 @@ class Pass(nn.Module):
         return Conv(self.size, self.size, 1, zero=True)
 
     def forward(self, state: Tensor, known: Tensor, level: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        state = stacks.run(self.block, state, level, as_released=True)
+        state = stacks.run(self.block, state, level)
         log_scale, tail, blend = self.head(state).split(
             [self.size, self.size, self.size * self.filter_count], 1
         )
-        first, *others = (_convolved(self.filters, known) * blend.clamp(-LARGEST_BLEND, LARGEST_BLEND)).split(
+        first, *others = (convolved(self.filters, known) * blend.clamp(-LARGEST_BLEND, LARGEST_BLEND)).split(
             self.size, 1
         )
         mean = snap(sum(others, first) * 0.25)
@@ -109,7 +109,7 @@ class ContextModel(nn.Module):
     same bits faster.
     """
 
-    pass_type = Pass
+    pass_type, feedback_type = Pass, Feedback
     order: tuple[range, ...] = STAGGERED_ORDER
 
     def __init__(self, width: int):
@@ -123,7 +123,7 @@ class ContextModel(nn.Module):
     def forward(self, channel: Channel, codebook: Codebook, level: Level) -> tuple[Tensor, Tensor]:
         """Return the decoded details and the final state."""
         (detail, features), feedback = level.from_low(), level.feedback
-        state = _convolved(self.from_low, features)
+        state = convolved(self.from_low, features)
         if level.coarser is not None:
             inherited = self.from_coarser(level.coarser).clamp(-LARGEST_INHERITANCE, LARGEST_INHERITANCE)
             state = state + functional.pixel_shuffle(inherited, 2)[..., : state.shape[2], : state.shape[3]]
@@ -143,17 +143,12 @@ class ContextModel(nn.Module):
             if index < len(self.from_pass):
                 compressed = signed_log(coded)
                 news = channels_last(compressed, compressed.abs(), log_magnitude(residual))
-                state = state + _convolved(self.from_pass[index], news)
+                state = state + convolved(self.from_pass[index], news)
         return reordered(channels_last(*decoded), self.order), state
 
     def accepts_saturation(self) -> bool:
         """Whether activations stop at half a million, as in `IntegerContext`. No sound model comes near."""
         return True
-
-
-def _convolved(conv: nn.Module, x: Tensor) -> Tensor:
-    """Outside training it keeps PyTorch's roundings, on which the released `effort=best` depends."""
-    return convolved(conv, x) if conv.training else conv(x)
 
 
 def reordered(details: Tensor, order: tuple[range, ...]) -> Tensor:

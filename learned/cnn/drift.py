@@ -7,7 +7,7 @@ takes a bit at every position.
 
 from torch import Tensor
 
-from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
+from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, change_of
 
 _FREE_STEPS, _FREE_SHARE = 0.4, 0.4
 
@@ -21,4 +21,4 @@ def pull(corrected: Tensor, plain: Tensor) -> Tensor:
     change = (corrected - plain).detach()
     free = _FREE_STEPS + _FREE_SHARE * plain.detach().abs().amax(1, keepdim=True)
     slope = 2 * ERROR_WEIGHT * (change.mean((2, 3), keepdim=True) + change - change.clamp(-free, free))
-    return slope * (corrected - corrected.detach())
+    return slope * change_of(corrected)

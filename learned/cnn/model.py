@@ -3,11 +3,12 @@
 import functools
 from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality
 from ratelab.learned.base import LearnedCodec
-from ratelab.learned.cnn import drift, integer_context, patches, pyramid, strength
+from ratelab.learned.cnn import drift, fitted_filter, integer_context, patches, pyramid, strength
 from ratelab.learned.cnn.design import THIRD, Design, Sizes
 from ratelab.learned.cnn.low_band import LowBandModel
 from ratelab.learned.cnn.pyramid import Size
@@ -21,7 +22,6 @@ from ratelab.learned.layers import check_sizes
 from ratelab.uncompiled import uncompiled
 
 _DESIGNS = THIRD, SECOND, FIRST
-_UNTRAINED = SECOND  # the design of the shipped weights
 
 
 class WaveletCnn(LearnedCodec):
@@ -38,7 +38,7 @@ class WaveletCnn(LearnedCodec):
 
     def __init__(self, *, context_width: int, encoder_width: int, decoder_width: int, decoder_blocks: int):
         super().__init__()
-        self._build(_UNTRAINED, Sizes(context_width, encoder_width, decoder_width, decoder_blocks))
+        self._build(THIRD, Sizes(context_width, encoder_width, decoder_width, decoder_blocks))
 
     def _build(self, design: Design, sizes: Sizes) -> None:
         check_sizes(**sizes._asdict())
@@ -100,7 +100,7 @@ class WaveletCnn(LearnedCodec):
             integer_context.sender(self.context, channel),
             self.context.order,
             self.decoder,
-            with_feedback=not self.training,  # in training it costs more time than it would teach
+            None if self.training else self.context.feedback_type,  # it would cost more time than it teaches
         ).run()
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
@@ -108,30 +108,40 @@ class WaveletCnn(LearnedCodec):
 
         def picture(patch: patches.Patch) -> Tensor:
             corrected = patches.rebuilt(decoded, size, patch, self.decoder)
-            if (strengths := strength.of_pixels(decoded.get("strength"), patch)) is None:
+            if "strength" not in decoded:
                 return corrected
-            return patches.rebuilt(decoded, size, patch, None).lerp(corrected, strengths.to(corrected))
+            plain = functools.partial(patches.rebuilt, decoded, size, patch, None)
+            return strength.blended(plain, corrected, patch.of(decoded["strength"], strength.BLOCK_BITS))
 
         return patches.joined((_to_rgb(picture(patch), setting) for patch in patches.cover(size)), size)
 
     def _transmit_hints(
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
     ) -> dict[str, Tensor]:
-        if x is None:
-            return {"strength": strength.transmit(stream, None)}
-        model, size = self._in_float32(), (x.shape[2], x.shape[3])
-        quality, decoded = model._own(quality), {**decoded, "low": model._own(decoded["low"])}
-        symbols = (
-            strength.choose(
-                model._own(patch.of(x)),
-                patches.rebuilt(decoded, size, patch, None),
-                patches.rebuilt(decoded, size, patch, model.decoder),
-                functools.partial(_to_rgb, setting=self._setting(quality)),
-                self.distortion_weight(quality),
+        strengths, filters = (None, None) if x is None else self._in_float32()._hints_for(x, decoded, quality)
+        hints = {"strength": strength.transmit(stream, strengths)}
+        return hints | ({"filter": fitted_filter.transmit(stream, filters)} if self.decoder.filtered else {})
+
+    def _hints_for(
+        self, x: Tensor, decoded: dict[str, Tensor], quality: Tensor
+    ) -> tuple[Tensor, list[np.ndarray]]:
+        """The strengths and the filters, from what the decoder will make of each patch."""
+        quality, decoded = self._own(quality), {**decoded, "low": self._own(decoded["low"])}
+        size, setting, filters = (x.shape[2], x.shape[3]), self._setting(quality), []
+
+        def strengths_of(patch: patches.Patch) -> Tensor:
+            original = self._own(patch.of(x))
+            plain, corrected = (
+                _to_rgb(patches.rebuilt(decoded, size, patch, decoder), setting)
+                for decoder in (None, self.decoder)
             )
-            for patch in patches.cover(size)
-        )
-        return {"strength": strength.transmit(stream, patches.joined(symbols, size, strength.BLOCK_BITS))}
+            strengths = strength.choose(original, plain, corrected, self.distortion_weight(quality))
+            if self.decoder.filtered:
+                picture = _in_channels(strength.blended(lambda: plain, corrected, strengths), x.shape[1])
+                filters.extend(fitted_filter.fit(picture, original, float(setting.step)))
+            return strengths
+
+        return patches.joined(map(strengths_of, patches.cover(size)), size, strength.BLOCK_BITS), filters
 
     @uncompiled
     def _picture(self, decoded: dict[str, Tensor], qualities: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -139,8 +149,10 @@ class WaveletCnn(LearnedCodec):
         model = self._in_float32() if "strength" in decoded else self  # as for any file
         decoded = {**decoded, "low": model._own(decoded["low"])}
         _, channels, height, width = shape
-        x_hat = model.synthesize(decoded, model._own(qualities), (height, width))[..., :height, :width]
-        return x_hat if channels == 3 else x_hat.mean(1, keepdim=True)
+        x_hat = _in_channels(model.synthesize(decoded, model._own(qualities), (height, width)), channels)
+        if "filter" in decoded:
+            fitted_filter.apply(x_hat, decoded["filter"], float(self._setting(model._own(qualities)).step))
+        return x_hat
 
     def _in_float32(self) -> Self:
         """The model whose encoder and decoder networks serve files, which must not depend on its dtype."""
@@ -153,3 +165,7 @@ def _from_rgb(x: Tensor, setting: Setting) -> Tensor:
 
 def _to_rgb(picture: Tensor, setting: Setting) -> Tensor:
     return (pyramid.from_opponent(picture) * (setting.step / 255).view(-1, 1, 1, 1)).add_(0.5)
+
+
+def _in_channels(rgb: Tensor, count: int) -> Tensor:
+    return rgb if count == 3 else rgb.mean(1, keepdim=True)

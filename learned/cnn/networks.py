@@ -9,8 +9,10 @@ from torch.nn import functional
 
 from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, low_detail
+from ratelab.learned.cnn.kernels import decoder_inputs
+from ratelab.learned.cnn.kernels.decoder_inputs import CONTRAST_GAIN, STATE_GAIN
 from ratelab.learned.cnn.kernels.float_conv import convolved
-from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
+from ratelab.learned.cnn.pyramid import FOLD, LEVEL_CHANNELS
 from ratelab.learned.cnn.setting import SETTING_CHANNELS, Setting
 from ratelab.learned.exact.fixed_point import log_magnitude, signed_log
 from ratelab.learned.layers import Conv, channels_last, pad_to_multiple
@@ -41,7 +43,7 @@ class Encoder(nn.Module):
         def correct(details: Tensor, low: Tensor, activity: Tensor) -> Tensor:
             own = signed_log(details)
             features = channels_last(own, own.abs(), activity, signed_log(low), setting.planes(level, own))
-            gain, offset = stacks.run(self.body, features, level, as_released=True).chunk(2, dim=1)
+            gain, offset = stacks.run(self.body, features, level).chunk(2, dim=1)
             return details + 0.25 * (gain * own.clamp(-1, 1) + offset)
 
         if finer is None:
@@ -63,6 +65,8 @@ class Decoder(nn.Module):
     """How many blocks follow the shared ones, at all levels but the finest."""
     state_dtype = torch.float16
     """What a large image's states are kept in. They are most of the memory that it needs."""
+    filtered = True
+    """Whether files end with a `fitted_filter`."""
 
     def __init__(self, width: int, blocks: int, state_width: int):
         super().__init__()
@@ -78,19 +82,19 @@ class Decoder(nn.Module):
         return len(list(stacks.layers_at(self.body, level))) + 1
 
     def forward(self, picture: Tensor, details: Tensor, state: Tensor, level: int) -> Tensor:
-        folded = functional.pixel_unshuffle(pad_to_multiple(picture, 4), 4)
-        colours = folded.unflatten(1, (3, 16))
-        local_mean = functional.avg_pool2d(colours.mean(2), 3, 1, 1, count_include_pad=False)
-        contrast = signed_log(3 * (colours - local_mean[:, :, None])).flatten(1, 2)
-        features = self._from_picture(contrast.contiguous(memory_format=torch.channels_last))
-        features = features + self.from_latents(channels_last(signed_log(details), 0.5 * state))
-        # `effort=best` follows the gradients.
-        folded = stacks.run(self.body, features, level, as_released=torch.is_grad_enabled())
-        residual = functional.pixel_shuffle(0.125 * folded, 4)
-        return residual[..., : picture.shape[2], : picture.shape[3]]
+        folded = stacks.run(self.body, self.features(picture, details, state), level)
+        return functional.pixel_shuffle(0.125 * folded, FOLD)[..., : picture.shape[2], : picture.shape[3]]
 
-    def _from_picture(self, contrast: Tensor) -> Tensor:
-        return convolved(self.from_picture, contrast)
+    def features(self, picture: Tensor, details: Tensor, state: Tensor) -> Tensor:
+        """What the blocks start from."""
+        if decoder_inputs.can_run(self.from_latents, picture, details, state):
+            features = convolved(self.from_picture, decoder_inputs.contrast(picture))
+            return decoder_inputs.with_latents(self.from_latents, features, details, state)
+        colours = functional.pixel_unshuffle(pad_to_multiple(picture, FOLD), FOLD).unflatten(1, (3, -1))
+        local_mean = functional.avg_pool2d(colours.mean(2), 3, 1, 1, count_include_pad=False)
+        contrast = signed_log(CONTRAST_GAIN * (colours - local_mean[:, :, None])).flatten(1, 2)
+        features = convolved(self.from_picture, contrast.contiguous(memory_format=torch.channels_last))
+        return features + self.from_latents(channels_last(signed_log(details), STATE_GAIN * state))
 
 
 def _in_tiles(network: Callable[..., Tensor], inputs: list[Tensor], reach: int) -> Tensor:

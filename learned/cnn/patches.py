@@ -13,11 +13,10 @@ from torch import Tensor
 
 from ratelab.learned.cnn import pyramid
 from ratelab.learned.cnn.networks import Decoder
-from ratelab.learned.cnn.pyramid import Size, halved, window
+from ratelab.learned.cnn.pyramid import FOLD, Size, halved, window
 
 _PIXELS_IN_ONE = 1 << 21
-_SIDE = 768  # a multiple of the blocks in `strength`
-_FOLD = 4  # a position on a level's grid covers so many of its picture's pixels a side
+_SIDE = 768  # a multiple of the blocks in `strength`. Files depend on it: each square has a fitted filter
 
 
 class Patch(NamedTuple):
@@ -30,9 +29,9 @@ class Patch(NamedTuple):
 
     def grown(self, margin: int, limit: Size) -> "Patch":
         """At least `margin` larger on each side, in whole positions, within a picture of size `limit`."""
-        top, left = (max(start - margin, 0) // _FOLD * _FOLD for start in self.corner)
+        top, left = (max(start - margin, 0) // FOLD * FOLD for start in self.corner)
         ends = (start + side + margin for start, side in zip(*self, strict=True))
-        bottom, right = (min(end + -end % _FOLD, last) for end, last in zip(ends, limit, strict=True))
+        bottom, right = (min(end + -end % FOLD, last) for end, last in zip(ends, limit, strict=True))
         return Patch((top, left), (bottom - top, right - left))
 
     def within(self, outer: "Patch") -> "Patch":
@@ -40,9 +39,11 @@ class Patch(NamedTuple):
 
 
 def cover(size: Size) -> list[Patch]:
+    return [Patch((0, 0), size)] if size[0] * size[1] <= _PIXELS_IN_ONE else squares(size)
+
+
+def squares(size: Size) -> list[Patch]:
     height, width = size
-    if height * width <= _PIXELS_IN_ONE:
-        return [Patch((0, 0), size)]
     corners = itertools.product(range(0, height, _SIDE), range(0, width, _SIDE))
     return [Patch((y, x), (min(_SIDE, height - y), min(_SIDE, width - x))) for y, x in corners]
 
@@ -87,7 +88,7 @@ def rebuilt(
         return patch.of(decoded["low"])
     if decoder is not None and level > decoder.levels:
         decoder = None
-    margin = pyramid.REACH + (0 if decoder is None else _FOLD * decoder.reach(level))
+    margin = pyramid.REACH + (0 if decoder is None else FOLD * decoder.reach(level))
     outer = patch.grown(margin, halved(size, level - 1))
     low = rebuilt(decoded, size, Patch(halved(outer.corner, 1), halved(outer.size, 1)), decoder, level + 1)
     details = outer.of(decoded[f"level{level}"], 2).to(low)

@@ -24,7 +24,7 @@ _LIFTING = [
     round(weight * 2**16) / 2**16 for weight in (-1.586134342, -0.052980118, 0.882911075, 0.443506852)
 ]
 _GAIN = 1.149604398
-_OPPONENT = functional.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64))
+OPPONENT = functional.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float64))
 
 # (colour, band, phase), with bands HL, LH, HH and phases in raster order. In each of the four luma passes
 # every band takes another phase, so that a coefficient soon has decoded neighbours in all three bands.
@@ -43,6 +43,8 @@ _PLACES = np.array(_INVERSE_ORDER).reshape(3, 3, 4)
 # As they are coded, the two chroma passes swap their second colour, so that each predicts the other.
 STAGGERED_ORDER = range(18), range(30, 36), range(24, 30), range(18, 24)
 
+FOLD = 4
+"""A position on a level's grid covers so many of its picture's pixels a side."""
 REACH = 4
 """In pixels of a level's picture: one for each lifting step."""
 
@@ -62,11 +64,11 @@ def window(x: Tensor, corner: Size, size: Size, halvings: int) -> Tensor:
 
 
 def to_opponent(x: Tensor) -> Tensor:
-    return mix_channels(_OPPONENT, x)
+    return mix_channels(OPPONENT, x)
 
 
 def from_opponent(x: Tensor) -> Tensor:
-    return mix_channels(_OPPONENT.T, x)
+    return mix_channels(OPPONENT.T, x)
 
 
 def split_level(x: Tensor) -> tuple[Tensor, Tensor]:

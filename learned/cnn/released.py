@@ -1,30 +1,60 @@
 """The designs of the released weights, each as its differences from the next.
 
-Stored files and models depend on every bit of their context models, and nothing here may change.
+Stored files and models depend on every bit of their context models, and nothing here may change. Their
+encoders keep PyTorch's roundings outside training, so that they still write the very same files.
 """
+
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from ratelab.learned.cnn import stacks
+from ratelab.learned.cnn import feedback, stacks
 from ratelab.learned.cnn.context import LARGEST_INHERITANCE, ContextModel, Pass
 from ratelab.learned.cnn.design import Design
+from ratelab.learned.cnn.kernels.float_conv import pytorch_roundings
 from ratelab.learned.cnn.kernels.integer_blocks import factor_bounds
 from ratelab.learned.cnn.kernels.integer_layers import ONE, SATURATION
 from ratelab.learned.cnn.networks import Decoder, Encoder
 from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
 from ratelab.learned.exact.fixed_conv import NORMALIZED
-from ratelab.learned.layers import BilinearBlock, GatedBlock
+from ratelab.learned.layers import BilinearBlock, GatedBlock, channels_last
 
 _LARGEST_FEATURE = 8  # the table of logarithms ends below it
 
-# v2 has the same blocks at every level, and fewer of them.
+# v2 has the same blocks at every level, and fewer of them. Its files have no fitted filter.
 
 
 class _SecondEncoder(Encoder):
     def _blocks(self, width: int) -> list[nn.Module]:
         return [BilinearBlock(width, width // 2) for _ in range(2)]
+
+    def forward(self, *inputs: Any, **named: Any) -> Tensor:
+        with pytorch_roundings(not self.training):
+            return super().forward(*inputs, **named)
+
+
+class _SecondFeedback(feedback.Feedback):
+    def __init__(self, level: int, low_error: Tensor, order: tuple[range, ...]):
+        self._overlaps, self._all = (
+            feedback.overlaps_at(level, order),
+            channels_last(feedback.folded(low_error)),
+        )
+
+    def errors(self) -> Tensor:
+        return self._all[:, feedback.LOW_CHANNELS :]
+
+    def adjusted(self, values: Tensor) -> Tensor:
+        known = self._all.shape[1]
+        overlaps = self._overlaps[known - feedback.LOW_CHANNELS :][: values.shape[1], :known].to(self._all)
+        return values - feedback.STRENGTH * functional.conv2d(self._all, overlaps, padding=1).to(values)
+
+    @torch.no_grad()
+    def note(self, values: Tensor, decoded: Tensor, residual: Tensor, present: Tensor | None) -> None:
+        error = (decoded - values).float() * torch.where(residual == 0, feedback.SHARE_OF_ZEROS, 1.0).float()
+        self._all = channels_last(self._all, error if present is None else error * present)
 
 
 class _SecondPass(Pass):
@@ -36,6 +66,11 @@ class _SecondPass(Pass):
 
 class _SecondContext(ContextModel):
     pass_type: type[Pass] = _SecondPass
+    feedback_type = _SecondFeedback
+
+    def forward(self, *inputs: Any, **named: Any) -> tuple[Tensor, Tensor]:
+        with pytorch_roundings(not self.training):
+            return super().forward(*inputs, **named)
 
     def accepts_saturation(self) -> bool:
         """Its activations have no limit, so only if its weights prove that they never reach that one."""
@@ -61,13 +96,14 @@ class _SecondContext(ContextModel):
 class _SecondDecoder(Decoder):
     coarse_blocks = 0
     state_dtype = torch.float32
+    filtered = False
 
     def _blocks(self, width: int, count: int) -> list[nn.Module]:
         return [BilinearBlock(width, width // 2) for _ in range(count)]
 
-    def _from_picture(self, contrast: Tensor) -> Tensor:
-        """`effort=best` follows these gradients, so they keep PyTorch's roundings."""
-        return self.from_picture(contrast) if torch.is_grad_enabled() else super()._from_picture(contrast)
+    def forward(self, *inputs: Any, **named: Any) -> Tensor:
+        with pytorch_roundings(torch.is_grad_enabled() and not self.training):  # as `effort=best` has them
+            return super().forward(*inputs, **named)
 
 
 SECOND = Design("encoder.body.1.factors.weight", -2, _SecondEncoder, _SecondContext, _SecondDecoder)

@@ -55,14 +55,10 @@ def is_bilinear(layer: nn.Module) -> TypeGuard[BilinearBlock]:
     return type(layer) in (BilinearBlock, LevelBlock) and not has_hooks(layer)
 
 
-def run(stack: nn.Module, x: Tensor, level: int, *, as_released: bool = False) -> Tensor:
-    """By the kernels, where they can stand in. Without gradients it may overwrite `x`.
-
-    With `as_released`, plain blocks keep PyTorch's roundings unless they train, so that files do not change.
-    """
+def run(stack: nn.Module, x: Tensor, level: int) -> Tensor:
+    """By the kernels, where they can stand in. Without gradients it may overwrite `x`."""
     for layer in layers_at(stack, level):
-        keeps_roundings = as_released and type(layer) is BilinearBlock and not layer.training
-        if is_bilinear(layer) and not keeps_roundings and float_blocks.can_run(layer, x):
+        if is_bilinear(layer) and float_blocks.can_run(layer, x):
             x = float_blocks.with_bias(layer, x, bias_at(layer, level))
         elif isinstance(layer, LevelBlock):
             x = layer.with_bias(x, bias_at(layer, level))

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from ratelab.learned.cnn.kernels.running import are_plain
-from ratelab.learned.cnn.patches import Patch
 from ratelab.learned.cnn.pyramid import halved
 from ratelab.learned.entropy.channel import Stream
 from ratelab.learned.entropy.scalar_models import ConditionalPrior
@@ -22,38 +21,31 @@ _LOG_SCALE = -2.0
 _BITS_OF_SYMBOL = {0: 0.0, 1: 6.3, -1: 6.3, -2: 17.0}  # under that scale; the strength is 1 + symbol / 2
 
 
-def choose(
-    x: Tensor, plain: Tensor, corrected: Tensor, to_rgb: Callable[[Tensor], Tensor], distortion_weight: Tensor
-) -> Tensor:
-    """Each block's symbol of least rate plus distortion."""
+def choose(x: Tensor, plain: Tensor, corrected: Tensor, distortion_weight: Tensor) -> Tensor:
+    """Each block's strength of least rate plus distortion, for pictures in RGB."""
     rows = []
     for original, picture, target in zip(
         *(part.split(_BLOCK, 2) for part in (x, plain, corrected)), strict=True
     ):
         costs = []
         for symbol, bits in _BITS_OF_SYMBOL.items():
-            error = (
-                (to_rgb(picture.lerp(target, 1 + symbol / 2)).clamp(0, 1) - original).square().mean(1, True)
-            )
+            error = picture.lerp(target, 1 + symbol / 2).clamp_(0, 1).sub_(original).square_().mean(1, True)
             sums = functional.avg_pool2d(error, _BLOCK, ceil_mode=True, divisor_override=1)
             costs.append(bits + distortion_weight * 255**2 * sums)
         rows.append(torch.stack(costs).argmin(0).cpu())
-    return torch.tensor(list(_BITS_OF_SYMBOL))[torch.cat(rows, 2)].double()
+    return 1 + torch.tensor(list(_BITS_OF_SYMBOL))[torch.cat(rows, 2)].double() / 2
 
 
-def transmit(stream: Stream, symbols: Tensor | None) -> Tensor:
-    """Send the symbols, and return the strengths."""
+def transmit(stream: Stream, strengths: Tensor | None) -> Tensor:
+    symbols = None if strengths is None else 2 * (strengths - 1)
     blocks = halved((stream.shape[2], stream.shape[3]), BLOCK_BITS)
     log_scale = torch.full((1, 1, *blocks), _LOG_SCALE, dtype=torch.float64, device="cpu")
     return 1 + ConditionalPrior("laplace")(stream, symbols, log_scale) / 2
 
 
-def of_pixels(strengths: Tensor | None, patch: Patch) -> Tensor | None:
-    """A patch's share of a file's `strengths`, for each pixel. None where they are all 1, as most are."""
-    if strengths is None:
-        return None
-    own = patch.of(strengths, BLOCK_BITS)
-    if are_plain(own) and bool((own == 1).all()):
-        return None
-    spread = own.float().repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
-    return spread[..., : patch.size[0], : patch.size[1]]
+def blended(plain: Callable[[], Tensor], corrected: Tensor, strengths: Tensor) -> Tensor:
+    """The picture at its blocks' strengths. Most are all 1, and then the plain one is not needed."""
+    if are_plain(strengths) and bool((strengths == 1).all()):
+        return corrected
+    spread = strengths.float().repeat_interleave(_BLOCK, 2).repeat_interleave(_BLOCK, 3)
+    return plain().lerp(corrected, spread[..., : corrected.shape[2], : corrected.shape[3]].to(corrected))

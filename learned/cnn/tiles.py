@@ -33,7 +33,7 @@ class Transmission(NamedTuple):
     send_level: Sender
     order: tuple[range, ...]
     decoder: Decoder  # which says what it needs of the states
-    with_feedback: bool
+    feedback_type: type[Feedback] | None
 
     def run(self) -> dict[str, Tensor]:
         """What the decoder then knows. A writer's latents are overwritten, if there are several tiles."""
@@ -67,11 +67,13 @@ class Transmission(NamedTuple):
 
         like = self.setting.step.new_zeros(channel.shape[0], 3, *halved(size, levels))
         low = self.low_band(channel, target := latent("low"), like, levels)
-        low_error = (low - target).detach() if target is not None and self.with_feedback else None
+        low_error = None if target is None else (low - target).detach()
         decoded, state = {"low": low}, None
         for level in range(levels, 0, -1):
             name, level_size = f"level{level}", halved(size, level - 1)
-            feedback = None if low_error is None else Feedback(level, low_error, self.order)
+            feedback = None
+            if self.feedback_type is not None and low_error is not None:
+                feedback = self.feedback_type(level, low_error, self.order)
             present = pyramid.presence(level_size, channel.shape[1] == 1, low.device)
             decoded[name], state = self.send_level(
                 Level(level, self.setting, low, state, present, latent(name), feedback)

@@ -153,7 +153,7 @@ class TrellisModel(nn.Module):
         assert isinstance(channel, Estimator) and values is not None and residuals is not None
         indices, rows, tokens = _search_from_device(residuals, rows, codebook)
         residual, fitted = _residual(codebook, indices, rows)
-        signs, value_change, mean_change = indices.sign().to(mean.dtype), _change(values), _change(mean)
+        signs, value_change, mean_change = indices.sign().to(mean.dtype), change_of(values), change_of(mean)
         live = signs.abs()
         follows: Tensor | int = 1 if channel.refining else live
         if self.training and not channel.refining:
@@ -212,8 +212,8 @@ def _residual(codebook: Codebook, indices: Tensor, rows: Tensor) -> tuple[Tensor
     return indices.sign() * (2 * magnitudes - (rows & 1) + offsets), fitted
 
 
-def _change(x: Tensor) -> Tensor:
-    """Zero, with the gradient of `x`. So `y + slope * _change(x)` is `y`, with that slope by `x`."""
+def change_of(x: Tensor) -> Tensor:
+    """Zero, with the gradient of `x`. So `y + slope * change_of(x)` is `y`, with that slope by `x`."""
     return x - x.detach()
 
 
@@ -221,7 +221,7 @@ def _pull(index: Tensor, slope: Tensor, count: int) -> Tensor:
     """Zero, with the gradient of rule 4 by an index into a table of `count` entries."""
     excess = index.detach() - index.detach().clamp(0, count - 1)
     leash = _LEASH_SLOPE * functional.softshrink(excess, _LEASH_LENGTH)
-    return (slope * (excess * slope >= 0) + leash) * _change(index)
+    return (slope * (excess * slope >= 0) + leash) * change_of(index)
 
 
 def _nearest(index: Tensor, count: int) -> Tensor:

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from ratelab.learned import Cnn
-from ratelab.learned.cnn.design import THIRD, Sizes
 
 
 @pytest.fixture
@@ -11,8 +10,7 @@ def newest_cnn():
 
     def make(width=16, noise=0.03):
         torch.manual_seed(0)
-        codec = Cnn.untrained()
-        codec._build(THIRD, Sizes(width, encoder_width=16, decoder_width=16, decoder_blocks=2))
+        codec = Cnn.untrained(context_width=width, encoder_width=16, decoder_width=16, decoder_blocks=2)
         for parameter in codec.parameters():
             parameter.data += noise * torch.randn_like(parameter)
         return codec.eval()

@@ -10,7 +10,7 @@ import ratelab
 from ratelab import RatelabError, container
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec as codec_module
-from ratelab.learned.cnn import drift, feedback, networks, patches, pyramid, refinement
+from ratelab.learned.cnn import drift, feedback, networks, patches, pyramid, refinement, released
 from ratelab.pixels import as_image, psnr, to_pillow
 
 
@@ -84,7 +84,8 @@ def test_it_beats_openjpeg_at_equal_bytes(cnn, photo):
 
 @pytest.mark.parametrize("level", [1, 2])
 def test_the_feedback_is_the_gradient_of_the_pictures_error(level, monkeypatch):
-    monkeypatch.setattr(feedback, "_STRENGTH", 1)
+    monkeypatch.setattr(feedback, "STRENGTH", 1)
+    monkeypatch.setattr(feedback, "_weights", feedback._weights.__wrapped__)
     torch.manual_seed(0)
     low, details = torch.randn(1, 3, 24, 24), torch.randn(1, 36, 12, 12)
     details[:, 6:] = 0
@@ -97,6 +98,18 @@ def test_the_feedback_is_the_gradient_of_the_pictures_error(level, monkeypatch):
     loop.note(torch.zeros_like(sent), sent, torch.ones_like(sent), None)
     miss = (loop.adjusted(torch.zeros_like(expected)) + expected)[..., 2:-2, 2:-2]
     assert miss.std() < 0.2 * expected.std()  # the kernel leaves out the far, faint overlaps
+
+
+def test_the_feedback_is_the_released_one_to_within_rounding():
+    torch.manual_seed(0)
+    low, present, order = torch.randn(2, 3, 9, 13), torch.rand(1, 36, 5, 7) > 0.1, pyramid.STAGGERED_ORDER
+    loops = [kind(2, low, order) for kind in (feedback.Feedback, released.SECOND.context.feedback_type)]
+    for mask in present.split(pyramid.PASS_SIZES, 1):
+        values = 3 * torch.randn(2, *mask.shape[1:], dtype=torch.float64)
+        torch.testing.assert_close(*(loop.adjusted(values) for loop in loops), atol=1e-5, rtol=0)
+        for loop in loops:
+            loop.note(values, values.round(), values.round(), mask)
+    torch.testing.assert_close(*(loop.errors() for loop in loops))
 
 
 def test_more_effort_costs_less(photo):
@@ -216,12 +229,14 @@ def test_patches_and_network_tiles_change_nothing(cnn, newest_cnn, design, photo
         )
 
 
-def test_patches_change_neither_the_file_nor_the_picture(cnn, photo, monkeypatch):
+@pytest.mark.parametrize("design", ["shipped", "newest"])
+def test_patches_change_neither_the_file_nor_the_picture(cnn, newest_cnn, design, photo, monkeypatch):
+    monkeypatch.setattr(patches, "_SIDE", 64)
+    cnn = cnn if design == "shipped" else newest_cnn()
     x = torch.cat([photo[:, :, :70], NOISE[:, :, :70]] * 6, 1)[:, :-3]  # noise takes another strength
     data = cnn.encode(x, quality=30)
     picture = cnn.decode_payload(container.unpack(data)[1], x.shape)
     monkeypatch.setattr(patches, "_PIXELS_IN_ONE", 0)
-    monkeypatch.setattr(patches, "_SIDE", 64)
     assert cnn.encode(x, quality=30) == data
     torch.testing.assert_close(cnn.decode_payload(container.unpack(data)[1], x.shape), picture)
 

@@ -16,9 +16,16 @@ from torch.nn.utils import prune
 import ratelab
 from ratelab.container import unpack
 from ratelab.learned import BilinearBlock, Cnn, Conv
-from ratelab.learned.cnn import integer_context, pyramid, stacks
+from ratelab.learned.cnn import integer_context, networks, pyramid, stacks
 from ratelab.learned.cnn.integer_context import IntegerContext
-from ratelab.learned.cnn.kernels import float_conv, integer_blocks, integer_inputs, integer_layers, running
+from ratelab.learned.cnn.kernels import (
+    decoder_inputs,
+    float_conv,
+    integer_blocks,
+    integer_inputs,
+    integer_layers,
+    running,
+)
 from ratelab.learned.entropy.channel import Reader, Writer
 from ratelab.learned.exact.fixed_point import exact_arithmetic, snap
 
@@ -128,7 +135,7 @@ def test_no_weights_make_the_decoder_disagree(newest_cnn, noise):
 
 
 def test_a_released_design_that_might_saturate_keeps_to_the_layers():
-    context = Cnn().context
+    context = Cnn(weights="v2").context
     for block in context.modules():
         if isinstance(block, BilinearBlock):
             block.project.weight.data.fill_(15)
@@ -136,12 +143,13 @@ def test_a_released_design_that_might_saturate_keeps_to_the_layers():
         assert IntegerContext.of(context) is None
 
 
-@given(st.binary(max_size=300), st.sampled_from([b"", b"\xff" * 40]))
-def test_any_payload_gives_a_finite_picture(data, start):
-    assert CNN.decode_payload(b"\x19\x00" + start + data, (3, 9, 18)).isfinite().all()
+CODECS = Cnn(weights="v2"), Cnn.untrained(context_width=16, decoder_width=16)
 
 
-CNN = Cnn()
+@given(st.binary(max_size=300), st.sampled_from([b"", b"\xff" * 40]), st.sampled_from([1, 3]))
+def test_any_payload_gives_a_finite_picture(data, start, channels):
+    for codec in CODECS:
+        assert codec.decode_payload(b"\x19\x00" + start + data, (channels, 9, 18)).isfinite().all()
 
 
 @pytest.mark.parametrize("change", ["data", "pruning"])
@@ -261,3 +269,19 @@ def test_fused_float_blocks_are_the_blocks(level, threads):
         torch.testing.assert_close(
             fused, stacks.run(stack.double(), x.double(), level).float(), atol=1e-4, rtol=0
         )
+
+
+@given(SIDES, SIDES, st.sampled_from([1e-3, 1, 1e4]))
+def test_the_decoder_starts_from_the_defined_features(height, width, size):
+    torch.manual_seed(height)
+    decoder, grid = networks.Decoder(32, 1, 10), pyramid.halved((height, width), 2)
+    inputs = (
+        size * torch.randn(2, 3, height, width),
+        size * torch.randn(2, 36, *grid),
+        torch.randn(2, 10, *grid),
+    )
+    with torch.no_grad():
+        assert decoder_inputs.can_run(decoder.from_latents, *inputs)
+        fused = decoder.features(*inputs)
+    expected = decoder.double().features(*(x.double() for x in inputs))
+    assert (fused - expected).abs().max() < 2e-4 * expected.abs().max()

@@ -1,7 +1,9 @@
 """A 3×3 `Conv` in float32 by the kernels, with its gradients."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,18 @@ from ratelab.learned.cnn.kernels.winograd import tile_count
 from ratelab.learned.exact.fixed_point import is_exact
 from ratelab.learned.layers import Conv
 
+_unused = ContextVar("the float kernels are unused", default=False)
+
+
+@contextmanager
+def pytorch_roundings(wanted: bool) -> Iterator[None]:
+    """Keep the float kernels from standing in, if `wanted`."""
+    token = _unused.set(wanted)
+    try:
+        yield
+    finally:
+        _unused.reset(token)
+
 
 def can_run(layer: nn.Module, x: Tensor) -> bool:
     """Whether the float kernels may stand in for a layer's own operations, and are faster.
@@ -27,7 +41,7 @@ def can_run(layer: nn.Module, x: Tensor) -> bool:
     return (
         are_plain(*tensors)
         and all(tensor.dtype == torch.float32 for tensor in tensors)
-        and not (is_exact() or has_hooks(layer))
+        and not (_unused.get() or is_exact() or has_hooks(layer))
         and (torch.get_num_threads() == 1 or not torch.is_grad_enabled())
     )
 

@@ -66,7 +66,8 @@ def in_threads(kernel: Callable[..., None], count: int, positions: int, *argumen
         kernel(0, count, *arguments)
         return
     parts = min(_PARTS_FOR_A_THREAD * threads, count, positions // _POSITIONS_FOR_A_THREAD)
-    waiting = list(itertools.pairwise(count * part // parts for part in range(parts + 1)))
+    # The parts that are taken last are the smallest, so the threads end together.
+    waiting = list(itertools.pairwise(count * part**2 // parts**2 for part in range(parts + 1)))
 
     def work() -> None:
         while True:
