@@ -84,6 +84,11 @@ def ablation(images: list[Tensor], options: argparse.Namespace) -> None:
         for parameter in nn.ModuleList(map(codec.get_submodule, layers)).parameters():
             nn.init.zeros_(parameter)
         print(f"without {name}: {bd(anchor, sweep(name, codec, images, options.qualities)).rate:+.1f}%")
+    if whole.decoder.filtered:
+        whole.decoder.filtered = False
+        print(
+            f"without the fitted filter: {bd(anchor, sweep('', whole, images, options.qualities)).rate:+.1f}%"
+        )
     jpeg2000 = sweep("jpeg2000", ratelab.get_codec("jpeg2000"), images, options.qualities)
     print(f"jpeg2000, the same wavelet with nothing learned: {bd(anchor, jpeg2000).rate:+.1f}%")
 

@@ -10,7 +10,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 def float32_copy(module: Module, device: torch.device | str | None = None) -> Module:
-    """A deep copy with its floats in float32, and on `device` if one is given."""
+    """A frozen deep copy with its floats in float32, and on `device` if one is given."""
     converted: dict[int, Any] = {}
     for tensor in _tensors_of(module):
         value = tensor.detach().to(device, torch.float32 if tensor.is_floating_point() else None, copy=True)

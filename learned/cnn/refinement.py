@@ -8,13 +8,13 @@ from torch import Tensor
 from ratelab.codec import CodecOutput
 from ratelab.learned.cnn import pyramid
 from ratelab.learned.cnn.model import WaveletCnn
+from ratelab.learned.copies import float32_copy
 from ratelab.learned.entropy.channel import Estimator
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
 
 TRANSPOSED = 4
 _ORIENTATIONS = 8
 _STEPS = 8
-_FIRST_RATE = 0.3  # of a Newton step: each pass takes a new trellis path, so the gradient is noisy
 _LARGEST_NEWTON_STEP = 0.5
 _TILE = 768  # bounds the memory that gradients need
 
@@ -38,6 +38,8 @@ def best_orientation(model: WaveletCnn, x: Tensor, quality: Tensor) -> int:
 def refine(model: WaveletCnn, x: Tensor, quality: Tensor) -> dict[str, Tensor]:
     """What to add to each level of `x`'s latents, by gradient descent through the real quantizer."""
     height, width = size = x.shape[2], x.shape[3]
+    with torch.inference_mode(False):
+        model = float32_copy(model)  # frozen, so that the kernels leave out the weights' gradients
     shifts = {
         f"level{level}": x.new_zeros(1, pyramid.LEVEL_CHANNELS, *pyramid.halved(size, level + 1))
         for level in range(1, pyramid.level_count(size) + 1)
@@ -66,7 +68,7 @@ def _refine_tile(model: WaveletCnn, x: Tensor, quality: Tensor) -> list[Tensor]:
             )
         for shift, gradient in zip(shifts.values(), gradients, strict=True):
             newton_step = (gradient / (2 * ERROR_WEIGHT)).clamp(-_LARGEST_NEWTON_STEP, _LARGEST_NEWTON_STEP)
-            shift -= _FIRST_RATE * (1 - step / (_STEPS + 1)) * newton_step
+            shift -= model.encoder.refining_rate * (1 - step / (_STEPS + 1)) * newton_step
     return list(shifts.values())
 
 

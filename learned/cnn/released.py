@@ -28,6 +28,8 @@ _LARGEST_FEATURE = 8  # the table of logarithms ends below it
 
 
 class _SecondEncoder(Encoder):
+    refining_rate = 0.3
+
     def _blocks(self, width: int) -> list[nn.Module]:
         return [BilinearBlock(width, width // 2) for _ in range(2)]
 
