@@ -118,7 +118,7 @@ def test_lossless_and_whole_images_with_a_forged_checksum(small, monkeypatch):
     rgba, drawing = torch.cat([tiny, tiny[:1].round()]), small[:2].round()
     files = [codec.encode(x, lossless=True) for x in (tiny, drawing, (tiny[:1] * 4000).round() * 16 / 65535)]
     files.append(codec.encode((rgba * 1000).round() / 1023, lossless=True, profile=PROFILE))
-    monkeypatch.setattr("ratelab.learned.cnn.lossless.stream._WORTH_TWO_THREADS", 0)
+    monkeypatch.setattr("ratelab.learned.cnn.lossless.survey._WORTH_TWO_THREADS", 0)
     files.append(codec.encode(tiny, lossless=True))
     monkeypatch.setattr(codec, "weights_hash", functools.cache(codec.weights_hash))  # for speed
 

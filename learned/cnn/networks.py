@@ -10,9 +10,9 @@ from torch.nn import functional
 from ratelab.learned.cnn import stacks
 from ratelab.learned.cnn.context import LOW_DETAIL_CHANNELS, low_detail
 from ratelab.learned.cnn.kernels import decoder_inputs
-from ratelab.learned.cnn.kernels.decoder_inputs import CONTRAST_GAIN, STATE_GAIN
+from ratelab.learned.cnn.kernels.decoder_inputs import CONTRAST_GAIN, FOLD, STATE_GAIN
 from ratelab.learned.cnn.kernels.float_conv import convolved
-from ratelab.learned.cnn.pyramid import FOLD, LEVEL_CHANNELS
+from ratelab.learned.cnn.pyramid import LEVEL_CHANNELS
 from ratelab.learned.cnn.setting import SETTING_CHANNELS, Setting
 from ratelab.learned.exact.fixed_point import log_magnitude, signed_log
 from ratelab.learned.layers import Conv, channels_last, pad_to_multiple

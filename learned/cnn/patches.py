@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ratelab.learned.cnn import pyramid
+from ratelab.learned.cnn.kernels.decoder_inputs import FOLD
 from ratelab.learned.cnn.networks import Decoder
-from ratelab.learned.cnn.pyramid import FOLD, Size, halved, window
+from ratelab.learned.cnn.pyramid import Size, halved, window
 
 _PIXELS_IN_ONE = 1 << 21
 _SIDE = 768  # a multiple of the blocks in `strength`. Files depend on it: each square has a fitted filter

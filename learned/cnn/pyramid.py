@@ -43,8 +43,6 @@ _PLACES = np.array(_INVERSE_ORDER).reshape(3, 3, 4)
 # As they are coded, the two chroma passes swap their second colour, so that each predicts the other.
 STAGGERED_ORDER = range(18), range(30, 36), range(24, 30), range(18, 24)
 
-FOLD = 4
-"""A position on a level's grid covers so many of its picture's pixels a side."""
 REACH = 4
 """In pixels of a level's picture: one for each lifting step."""
 

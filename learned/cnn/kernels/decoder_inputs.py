@@ -13,9 +13,9 @@ from ratelab.learned.cnn.kernels.float_tiles import multiply
 from ratelab.learned.cnn.kernels.products import ROWS
 from ratelab.learned.cnn.kernels.running import are_plain, derived, in_threads
 from ratelab.learned.cnn.kernels.vectors import LANES, helper, kernel, load, store, whole
-from ratelab.learned.cnn.pyramid import FOLD
 from ratelab.learned.layers import Conv, pad_to_multiple
 
+FOLD = 4  # a position on a level's grid covers so many of its picture's pixels a side
 CONTRAST_GAIN, STATE_GAIN = 3, 0.5
 _ROOT_HALF = 0x3F3504F3  # the bits of √½
 _single: Any = np.float32
