@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ratelab.learned.cnn import stacks
-from ratelab.learned.cnn.context import LARGEST_INHERITANCE, ContextModel, Level, by_pass, reordered
+from ratelab.learned.cnn.context import LARGEST_INHERITANCE, ContextModel, Level, by_pass
 from ratelab.learned.cnn.kernels import integer_blocks, integer_passes
 from ratelab.learned.cnn.kernels.integer_inputs import extended, from_low
 from ratelab.learned.cnn.kernels.integer_layers import ONE, add_layer, layer_of
@@ -22,7 +22,6 @@ from ratelab.learned.entropy.channel import Channel, Stream
 from ratelab.learned.entropy.tokens import SKIP
 from ratelab.learned.entropy.trellis_model import Codebook, carry
 from ratelab.learned.exact.fixed_point import is_exact
-from ratelab.learned.layers import channels_last
 
 Sender = Callable[[Level], tuple[Tensor, Tensor]]
 
@@ -96,9 +95,10 @@ class IntegerContext:
             if index < len(self.from_pass):
                 add_layer(state, self.from_pass[index], news)
         # Only the next level needs every bit. The finest goes to the decoder network alone.
-        dtype = torch.float64 if level.number > 1 else torch.float32
-        details = reordered(channels_last(*(_tensor(values).to(dtype) for values in decoded)), self.order)
-        return details, _tensor(state[..., : self.width]).to(dtype).mul_(1 / ONE)
+        dtype = np.float64 if level.number > 1 else np.float32
+        joined = np.concatenate(decoded, 2, dtype=dtype)
+        details = np.concatenate([joined[..., run.start : run.stop] for run in self.order], 2)
+        return _tensor(details), _tensor(np.multiply(state[..., : self.width], 1 / ONE, dtype=dtype))
 
     def _start(self, level: Level) -> tuple[np.ndarray, np.ndarray]:
         """The low band's detail, and the state before the first pass."""

@@ -55,8 +55,10 @@ def derived(module: Module, derive: Callable[[Module], Result]) -> Result:
 
 def _bytes_of(weights: Tensor) -> bytes:
     """In their order in memory, which spares a slow copy."""
-    order = sorted(range(weights.ndim), key=weights.stride, reverse=True)
-    return weights.detach().cpu().permute(order).reshape(-1).view(torch.uint8).numpy().tobytes()
+    values = weights.detach().cpu()
+    if values.dtype == torch.bfloat16:  # which NumPy lacks
+        values = values.view(torch.int16)
+    return values.numpy().ravel("K").tobytes()
 
 
 def in_threads(kernel: Callable[..., None], count: int, positions: int, *arguments: Any) -> None:
@@ -65,7 +67,7 @@ def in_threads(kernel: Callable[..., None], count: int, positions: int, *argumen
     if threads <= 1:
         kernel(0, count, *arguments)
         return
-    parts = min(_PARTS_FOR_A_THREAD * threads, count, positions // _POSITIONS_FOR_A_THREAD)
+    parts = threads * min(_PARTS_FOR_A_THREAD, 1 + positions // (threads * _POSITIONS_FOR_A_THREAD))
     # The parts that are taken last are the smallest, so the threads end together.
     waiting = list(itertools.pairwise(count * part**2 // parts**2 for part in range(parts + 1)))
 
