@@ -48,11 +48,8 @@ def transmit(stream: Stream, filters: list[np.ndarray] | None) -> Tensor:
     parts = iter([None] * 3 if filters is None else _parts(torch.from_numpy(np.stack(filters)), colours))
 
     def sent(log_scale: Tensor, mean: float = 0.0, where: Tensor | None = None) -> Tensor:
-        values, grid = next(parts), (1, 1, count, -1)
-        log_scale, where = log_scale.reshape(grid), None if where is None else where.reshape(grid)
-        return prior(stream, None if values is None else values.reshape(grid), log_scale, mean, where=where)[
-            0, 0
-        ]
+        values, where = (x if x is None else x.reshape(1, 1, count, -1) for x in (next(parts), where))
+        return prior(stream, values, log_scale[None, None], mean, where=where)[0, 0]
 
     ones = torch.ones(count, 1, dtype=torch.float64, device="cpu")
     spreads = sent(_SPREAD_LOG_SCALE * ones.expand(-1, colours))
