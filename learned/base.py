@@ -174,10 +174,15 @@ class LearnedCodec(RlbCodec):
         return self.analyze(self._own(x).expand(-1, 3, -1, -1), qualities)
 
     def _picture(self, decoded: dict[str, Tensor], qualities: Tensor, shape: tuple[int, ...]) -> Tensor:
-        _, channels, height, width = shape
         decoded = {name: self._own(value) for name, value in decoded.items()}
-        x_hat = self.synthesize(decoded, self._own(qualities), (height, width))[..., :height, :width]
-        return x_hat if channels == 3 else x_hat.mean(1, keepdim=True)
+        return self._shaped(self.synthesize(decoded, self._own(qualities), (shape[2], shape[3])), shape)
+
+    @staticmethod
+    def _shaped(rgb: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """What `synthesize` gave, cropped to `shape`, and grey if that is."""
+        _, channels, height, width = shape
+        rgb = rgb[..., :height, :width]
+        return rgb if channels == 3 else rgb.mean(1, keepdim=True)
 
     def _own(self, x: Tensor) -> Tensor:
         """`x` on this codec's device and in its dtype."""

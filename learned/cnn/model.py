@@ -137,7 +137,7 @@ class WaveletCnn(LearnedCodec):
             )
             strengths = strength.choose(original, plain, corrected, self.distortion_weight(quality))
             if self.decoder.filtered:
-                picture = _in_channels(strength.blended(lambda: plain, corrected, strengths), x.shape[1])
+                picture = self._shaped(strength.blended(lambda: plain, corrected, strengths), original.shape)
                 filters.extend(fitted_filter.fit(picture, original, float(setting.step)))
             return strengths
 
@@ -148,10 +148,10 @@ class WaveletCnn(LearnedCodec):
         """As in the base class, but the large tensors take the low band's type and device patch by patch."""
         model = self._in_float32() if "strength" in decoded else self  # as for any file
         decoded = {**decoded, "low": model._own(decoded["low"])}
-        _, channels, height, width = shape
-        x_hat = _in_channels(model.synthesize(decoded, model._own(qualities), (height, width)), channels)
+        qualities = model._own(qualities)
+        x_hat = self._shaped(model.synthesize(decoded, qualities, (shape[2], shape[3])), shape)
         if "filter" in decoded:
-            fitted_filter.apply(x_hat, decoded["filter"], float(self._setting(model._own(qualities)).step))
+            fitted_filter.apply(x_hat, decoded["filter"], float(self._setting(qualities).step))
         return x_hat
 
     def _in_float32(self) -> Self:
@@ -165,7 +165,3 @@ def _from_rgb(x: Tensor, setting: Setting) -> Tensor:
 
 def _to_rgb(picture: Tensor, setting: Setting) -> Tensor:
     return (pyramid.from_opponent(picture) * (setting.step / 255).view(-1, 1, 1, 1)).add_(0.5)
-
-
-def _in_channels(rgb: Tensor, count: int) -> Tensor:
-    return rgb if count == 3 else rgb.mean(1, keepdim=True)
