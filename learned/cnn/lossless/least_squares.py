@@ -2,7 +2,7 @@
 Glicbawls, 2001).
 
 Columns are grouped into cells. Each cell keeps the normal equations of its samples, which fade row by row.
-On entering a cell, the coder adds up those of five cells, and improves the cell's last solution by a few
+On entering a cell, the coder adds up those of three cells, and improves the cell's last solution by a few
 steps of conjugate gradients. A ridge draws the solution towards the mean of the recent ones.
 """
 
@@ -14,10 +14,10 @@ from ratelab.learned.cnn.lossless.records import LONGEST_SIDE, Record, record
 from ratelab.learned.cnn.lossless.vectors import Vector, combination, load, store, total
 
 TAPS = 32
-_CELL = 8
-_CELLS = LONGEST_SIDE // _CELL + 4
-_FADE = 0.8
-_NEAR, _FAR = 0.6, 0.15  # the weights of the other cells
+_CELL = 16
+_CELLS = LONGEST_SIDE // _CELL + 2
+_FADE = 0.85
+_BESIDE = 0.35  # the weight of the cells on either side
 _RIDGE = 25.0
 _MEAN_RATE = 0.02
 _STEPS = 6
@@ -44,9 +44,9 @@ FIT = record(
 @inlined
 def predict(fit: Record, x: int) -> tuple[float, float]:
     """Two predictions from `fit.taps`, in column `x`: by the local solution, and by the recent ones' mean."""
-    if fit.cell != x // _CELL + 2:
+    if fit.cell != x // _CELL + 1:
         close_cell(fit)
-        fit.cell = x // _CELL + 2
+        fit.cell = x // _CELL + 1
         _solve(fit)
     taps = load(fit.taps, 0)
     return total(taps * load(fit.solution, 0)), total(taps * load(fit.mean, 0))
@@ -75,9 +75,8 @@ def close_cell(fit: Record) -> None:
 
 @inlined
 def _add_row(cells: np.ndarray, row: int, new: Vector) -> None:
-    store(
-        cells, row, load(cells, row) * _FADE + new + 1e-8
-    )  # which keeps it from fading to subnormal numbers
+    # The constant keeps it from fading to subnormal numbers.
+    store(cells, row, load(cells, row) * _FADE + new + 1e-8)
 
 
 @helper
@@ -85,9 +84,8 @@ def _solve(fit: Record) -> None:
     cells, system, first = fit.cells, fit.system, fit.cell * _ROWS
     for row in range(_ROWS):
         own = first + row
-        near = (load(cells, own - _ROWS) + load(cells, own + _ROWS)) * _NEAR
-        far = (load(cells, own - 2 * _ROWS) + load(cells, own + 2 * _ROWS)) * _FAR
-        store(system, row, load(cells, own) + near + far)
+        beside = load(cells, own - _ROWS) + load(cells, own + _ROWS)
+        store(system, row, load(cells, own) + beside * _BESIDE)
     for tap in range(TAPS):
         fit.scratch[tap] = system[tap, tap]
     diagonal, mean = load(fit.scratch, 0) + _RIDGE, load(fit.mean, 0)

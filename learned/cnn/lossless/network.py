@@ -1,6 +1,6 @@
 """A perceptron with two hidden layers of ReLUs, which goes on learning from the image that it codes.
 
-It takes a step of RMSProp after each batch of samples at first, and later after one batch in three, since a
+It takes a step of RMSProp after each batch of samples at first, and later after one batch in four, since a
 step costs more than the batch's predictions. The first unit of each layer is held at one, so its weights are
 the next layer's biases.
 """
@@ -14,7 +14,7 @@ from ratelab.learned.cnn.lossless.vectors import combination, load, square_root,
 INPUTS, OUTPUTS = 64, 16
 _FIRST, _SECOND = 32, 32
 _BATCH = 32
-_RESTING_BATCHES = 2
+_RESTING_BATCHES = 3
 _LAST_RATE, _SETTLING = 0.3, 1000.0  # the rate falls over so many steps, towards this share of `rate`
 _LEAST_FADE = 0.005  # of the mean squared gradients
 _LEAST_SQUARE = 1e-3

@@ -18,7 +18,7 @@ from ratelab.learned.cnn.lossless.proposals import SOURCES
 from ratelab.learned.cnn.lossless.records import Record, record, sample_of
 from ratelab.learned.cnn.lossless.window import ALONE, NORTH, ROLES, WEST
 
-_SURE, _PHOTO_SURE = 0.0001, 0.02  # a bit that is as sure as this is coded without mixing
+_SURE, _PHOTO_SURE = 0.0001, 0.06  # a bit that is as sure as this is coded without mixing
 
 SAMPLE_PRIORS = record(weights=weights_of(2 * ROLES * CONTEXTS), networks=(network.NETWORK, ROLES))
 SAMPLES = record(
