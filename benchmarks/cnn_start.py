@@ -1,4 +1,4 @@
-"""Make the start of a long run of `cnn`: the `v2` weights, grown into the newest design.
+"""Make the start of the run that trains `cnn`'s `v3`: the `v2` weights, grown into the newer design.
 
 python benchmarks/cnn_start.py OUT.safetensors
 

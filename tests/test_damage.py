@@ -100,11 +100,11 @@ def test_rlb_with_a_forged_checksum(small):
     specs = ["block", "block:transform=klt,coding=zonal", "block:coding=matrix", "ezw"]
     quick = [get_codec(spec).encode(tiny, quality=60) for spec in specs]
     quick.append(get_codec("cnn:weights=v2").encode(tiny, lossless=True))
-    slow = [get_codec(spec).encode(tiny, quality=60) for spec in ("cnn", "cnn:weights=v1")]
+    slow = [get_codec(spec).encode(tiny, quality=60) for spec in ("cnn", "cnn:weights=v2", "cnn:weights=v1")]
     slow += [(FIXTURES / f"{name}-v1.rlb").read_bytes() for name in ("factorized", "hyperprior")]
     models = {
         data[4:11]: get_codec(FIXTURES / f"{n}-v1.safetensors")
-        for n, data in zip(("factorized", "hyperprior"), slow[2:], strict=True)
+        for n, data in zip(("factorized", "hyperprior"), slow[-2:], strict=True)
     }
 
     def decode(body):

@@ -50,7 +50,11 @@ def test_the_pin_allows_additions_only(changed, broken):
 @pytest.mark.parametrize(
     ("name", "model", "levels"),
     [
+        ("cnn-v3", None, 1),
+        ("cnn-v3-best-grey", None, 1),
+        ("cnn-v3-tiled", None, 1),
         ("cnn-v2", None, 1),
+        ("cnn-v2", "cnn", 1),
         ("cnn-v2-best-grey", None, 1),
         ("cnn-v2-tiled", None, 1),
         ("cnn-v1", None, 1),

@@ -19,9 +19,9 @@ from ratelab.pixels import has_alpha, sample_depth
 from ratelab.rate_control import search_bpp, search_psnr
 from ratelab.weights_hash import earlier_hashes, hash_weights
 
-Weights = Literal["shipped", "v2", "v1", "none"]
+Weights = Literal["shipped", "v3", "v2", "v1", "none"]
 
-_RELEASED: tuple[Weights, ...] = ("v2", "v1")  # newest first; each stays for good: files depend on it
+_RELEASED: tuple[Weights, ...] = ("v3", "v2", "v1")  # newest first; files depend on each for good
 _OF_FIRST_RELEASE = ("v2", "v1")
 # A lossy payload starts with its quality, never under 1. A release that lacks a mark refuses it as a quality.
 _FIRST_LOSSLESS, _LOSSLESS = b"\0\0", b"\0\1"

@@ -32,4 +32,4 @@ class Design(NamedTuple):
 
 
 THIRD = Design("encoder.body.1.level_bias", -2, Encoder, ContextModel, Decoder)
-"""The newest. `released` has the others."""
+"""That of `v3`, and of `weights=none`. `released` has the earlier ones."""

@@ -4,7 +4,7 @@ import functools
 from typing import Any, Self
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from ratelab.codec import DEFAULT_QUALITY, CodecOutput, Quality
 from ratelab.learned.base import LearnedCodec
@@ -58,9 +58,11 @@ class WaveletCnn(LearnedCodec):
         design = next((design for design in _DESIGNS if design.own_key in own), self.design)
         sizes = design.sizes_of(own) or self._sizes
         if (design, sizes) != (self.design, self._sizes):
-            like = next(self.parameters())
+            like, before = next(self.parameters()), dict(self.named_children())
             self._build(design, sizes)
             self.to(like).train(self.training)
+            for name, network in before.items():
+                _hand_over_parameters(network, self.get_submodule(name))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _setting(self, quality: Tensor) -> Setting:
@@ -157,6 +159,17 @@ class WaveletCnn(LearnedCodec):
     def _in_float32(self) -> Self:
         """The model whose encoder and decoder networks serve files, which must not depend on its dtype."""
         return in_float32(self)
+
+
+def _hand_over_parameters(old: nn.Module, new: nn.Module) -> None:
+    """Keep `new`'s values in `old`'s parameter objects, which may be frozen or in an optimizer."""
+    kept, wanted = dict(old.named_parameters()), dict(new.named_parameters())
+    spare = [parameter for name, parameter in kept.items() if name not in wanted]
+    for name, fresh in wanted.items():
+        parameter = kept[name] if name in kept else spare.pop() if spare else fresh
+        parameter.grad, parameter.data = None, fresh.data
+        layer, _, key = name.rpartition(".")
+        new.get_submodule(layer).register_parameter(key, parameter)
 
 
 def _from_rgb(x: Tensor, setting: Setting) -> Tensor:

@@ -1,4 +1,4 @@
-"""The designs of the released weights, each as its differences from the next.
+"""The designs of the earlier weights, each as its differences from the next.
 
 Stored files and models depend on every bit of their context models, and nothing here may change. Their
 encoders keep PyTorch's roundings outside training, so that they still write the very same files.

@@ -15,9 +15,9 @@ from ratelab.learned.entropy.channel import Estimator
 QUALITY = torch.tensor([50.0])
 
 
-@pytest.fixture(params=["shipped", "newest"])
+@pytest.fixture(params=["v2", "newest"])
 def cnn(request, newest_cnn):
-    return Cnn().eval() if request.param == "shipped" else newest_cnn()
+    return Cnn(weights="v2").eval() if request.param == "v2" else newest_cnn()
 
 
 class Calling(torch.nn.Module):

@@ -100,9 +100,9 @@ def test_a_block_has_the_exact_result(height, width, channels, weight, size):
     np.testing.assert_array_equal(state[..., :channels], expected)
 
 
-@pytest.mark.parametrize("width", [None, 10])
-def test_files_are_those_of_the_layers(width, newest_cnn, photo, threads, layer_by_layer):
-    codec = Cnn() if width is None else newest_cnn(width)
+@pytest.mark.parametrize("weights", ["v3", "v2", "noisy"])
+def test_files_are_those_of_the_layers(weights, newest_cnn, photo, threads, layer_by_layer):
+    codec = newest_cnn(10) if weights == "noisy" else Cnn(weights=weights)
     with exact_arithmetic():
         assert IntegerContext.of(codec.context) is not None
     cases = [(photo[:, :61, :83], 50), (NOISE.round(), 100), (NOISE[:1, :9, :1], 1), (NOISE[:, :1, :2], 80)]

@@ -187,7 +187,7 @@ def test_a_lossy_file_still_has_8_bits_and_says_so(cnn, rgba):
 
 
 def test_a_stored_lossy_file_with_alpha_and_a_profile():
-    data, expected = (FIXTURES / "cnn-v2-whole.rlb").read_bytes(), FIXTURES / "cnn-v2-whole.png"
+    data, expected = (FIXTURES / "cnn-v3-whole.rlb").read_bytes(), FIXTURES / "cnn-v3-whole.png"
     errors = (255 * (ratelab.decode(data) - ratelab.read_image(expected))).abs().round()
     assert errors.max() <= 1 and errors[3].max() == 0
     assert ratelab.read_profile(data) == ratelab.read_profile(expected) is not None
