@@ -37,9 +37,11 @@ def finished(models: list[ratelab.Codec]) -> Cnn:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("out", type=Path)
-    parser.add_argument("models", type=Path, nargs="+")
+    parser.add_argument("models", nargs="+", help="specs, such as model files or runs")
     options = parser.parse_args()
-    ratelab.save_model(finished([ratelab.get_codec(path) for path in options.models]), options.out)
+    codec = finished([ratelab.get_codec(spec) for spec in options.models])
+    ratelab.save_model(codec, options.out)
+    print(f"wrote the weights {codec.weights_hash().hex()}")
 
 
 if __name__ == "__main__":

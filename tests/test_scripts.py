@@ -25,6 +25,7 @@ RUNS = {
     "examples/perceptual_fine_tune.py": ("large kodak out --metric ssim --steps 1", r"in psnr, from \d"),
     "benchmarks/anchors.py": (". --codec libjpeg", r"libjpeg +[-+]\d.*MISSED"),
     "benchmarks/cnn.py": ("estimate kodak --qualities 50", r"the estimate is [-+]\d"),
+    "benchmarks/cnn_finish.py": ("v3.safetensors cnn cnn", r"wrote the weights [0-9a-f]{8}"),
     "benchmarks/cnn_start.py": ("start.safetensors", r"grown: \d+ bytes"),
     "benchmarks/exact.py": ("speed --side 64 --repeats 1", r"\d×", "compressai"),
     "benchmarks/harness.py": ("cache kodak --codec libjpeg", r"ratio \d"),
