@@ -62,18 +62,20 @@ class Cnn(WaveletCnn):
             "decoder_width": decoder_width,
             "decoder_blocks": decoder_blocks,
         }
+        version = _RELEASED[0] if weights == "shipped" else weights
+        model = None if version == "none" else _read_release(version)
+        if model is not None:
+            if any(size not in (model.options[key], _DEFAULT_SIZES[key]) for key, size in sizes.items()):
+                raise RatelabError(
+                    "the shipped weights fit the default sizes only; add weights=none and train"
+                )
+            sizes = {key: model.options[key] for key in sizes}
         super().__init__(**sizes)
         self.effort = effort
         self._for_first_release = weights in _OF_FIRST_RELEASE
         if self._for_first_release:
             vars(self).update(keeps_alpha=False, keeps_profile=False)
-        version = _RELEASED[0] if weights == "shipped" else weights
-        if version != "none":
-            model = _read_release(version)
-            if any(size not in (model.options[key], _DEFAULT_SIZES[key]) for key, size in sizes.items()):
-                raise RatelabError(
-                    "the shipped weights fit the default sizes only; add weights=none and train"
-                )
+        if model is not None:
             load_weights(self, model)
         self.options["weights"] = version
 
@@ -199,7 +201,7 @@ def _release_of(weights_hash: bytes) -> Weights | None:
 @functools.cache
 def _hashes_of(version: Weights) -> set[bytes]:
     state = _read_release(version).weights
-    return {hash_weights(state), *earlier_hashes(state)}
+    return {hash_weights(state), *(earlier_hashes(state) if version in _OF_FIRST_RELEASE else ())}
 
 
 def _split_orientation(payload: bytes) -> tuple[int, bytes]:

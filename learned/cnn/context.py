@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ratelab.learned.cnn import stacks
+from ratelab.learned.cnn import stacks, steering
 from ratelab.learned.cnn.feedback import Feedback
 from ratelab.learned.cnn.kernels.float_conv import convolved
 from ratelab.learned.cnn.kernels.integer_passes import LARGEST_BLEND
 from ratelab.learned.cnn.pyramid import LUMA_CHANNELS, PASS_SIZES, STAGGERED_ORDER
 from ratelab.learned.cnn.setting import SETTING_CHANNELS, Setting
-from ratelab.learned.entropy.channel import Channel
+from ratelab.learned.entropy.channel import Channel, Estimator
 from ratelab.learned.entropy.trellis_model import Codebook, TrellisModel
 from ratelab.learned.exact.fixed_point import log_magnitude, signed_log, snap
 from ratelab.learned.layers import Conv, channels_last, high_pass, pad_to_multiple
@@ -110,6 +110,7 @@ class ContextModel(nn.Module):
     """
 
     pass_type, feedback_type = Pass, Feedback
+    steers = True  # whether a search gets the gradients of `steering`
     order: tuple[range, ...] = STAGGERED_ORDER
 
     def __init__(self, width: int):
@@ -130,9 +131,12 @@ class ContextModel(nn.Module):
 
         targets, masks = (by_pass(whole, self.order) for whole in (level.details, level.present))
         decoded: list[Tensor] = []
+        steered = self.steers and isinstance(channel, Estimator) and channel.refining
         for index, (predict, target, mask) in enumerate(zip(self.passes, targets, masks, strict=True)):
             known = channels_last(detail[:, : cast(Pass, predict).low_channels], *decoded)
             state, mean, log_scale, tail = predict(state, known, level.number)
+            if steered:
+                log_scale, tail = steering.damped(log_scale), steering.damped(tail)
             values = target if feedback is None or target is None else feedback.adjusted(target)
             coded, residual = self.coder(
                 channel, codebook, values, mean=mean, log_scale=log_scale, tail=tail, present=mask
@@ -141,14 +145,22 @@ class ContextModel(nn.Module):
             if feedback is not None and target is not None:
                 feedback.note(target, coded, residual, mask)
             if index < len(self.from_pass):
-                compressed = signed_log(coded)
-                news = channels_last(compressed, compressed.abs(), log_magnitude(residual))
+                if steered and values is not None:
+                    news = steering.by_secants(_news, coded, residual, values)
+                else:
+                    news = _news(coded, residual)
                 state = state + convolved(self.from_pass[index], news)
         return reordered(channels_last(*decoded), self.order), state
 
     def accepts_saturation(self) -> bool:
         """Whether activations stop at half a million, as in `IntegerContext`. No sound model comes near."""
         return True
+
+
+def _news(coded: Tensor, residual: Tensor) -> Tensor:
+    """What a pass tells the state."""
+    compressed = signed_log(coded)
+    return channels_last(compressed, compressed.abs(), log_magnitude(residual))
 
 
 def reordered(details: Tensor, order: tuple[range, ...]) -> Tensor:

@@ -26,7 +26,7 @@ from ratelab.learned.cnn.kernels.vectors import LANES, in_lanes
 from ratelab.learned.cnn.pyramid import OPPONENT
 from ratelab.learned.entropy.channel import Stream
 from ratelab.learned.entropy.scalar_models import ConditionalPrior
-from ratelab.learned.entropy.trellis_tables import ERROR_WEIGHT
+from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT, change_of
 
 _SPREADS = np.arange(1, 8)
 _SPREAD_LOG_SCALE, _EXPONENT_LOG_SCALE = 0.75, 0.625
@@ -73,6 +73,13 @@ def apply(picture: Tensor, filters: Tensor, step: float) -> None:
             inputs = _planes(part, step), weights.float().numpy().reshape(-1, PARTS, TAPS, 3)
             in_threads(differences.weigh_rows, height, height * width, *inputs, sums)
             part += torch.from_numpy(sums[:colours, :, :width]).to(part)
+
+
+def straight_through(picture: Tensor, original: Tensor, step: float) -> Tensor:
+    """`picture` after its best filters, with the gradient that it has without them."""
+    filtered = picture.detach().clone()
+    apply(filtered, torch.from_numpy(np.stack(fit(filtered, original, step))), step)
+    return filtered + change_of(picture.clamp(0, 1))
 
 
 def _parts(filters: Tensor, colours: int) -> tuple[Tensor, ...]:

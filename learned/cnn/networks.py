@@ -27,9 +27,6 @@ class Encoder(nn.Module):
     be worth as context, and what the decoder network will make of it.
     """
 
-    refining_rate = 0.4
-    """The share of a Newton step that `effort=best` starts with. The trellis makes its gradients noisy."""
-
     def __init__(self, width: int):
         super().__init__()
         first = Conv(3 * LEVEL_CHANNELS + LOW_DETAIL_CHANNELS + SETTING_CHANNELS, width, 1)

@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from ratelab.codec import CodecOutput
-from ratelab.learned.cnn import pyramid
+from ratelab.learned.cnn import fitted_filter, pyramid
 from ratelab.learned.cnn.model import WaveletCnn
+from ratelab.learned.cnn.setting import Setting
 from ratelab.learned.copies import float32_copy
 from ratelab.learned.entropy.channel import Estimator
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
 
 TRANSPOSED = 4
 _ORIENTATIONS = 8
-_STEPS = 8
-_LARGEST_NEWTON_STEP = 0.5
 _TILE = 768  # bounds the memory that gradients need
 
 
@@ -57,19 +56,28 @@ def _refine_tile(model: WaveletCnn, x: Tensor, quality: Tensor) -> list[Tensor]:
     with torch.no_grad():
         start = model.analyze(x.expand(-1, 3, -1, -1), quality)
     shifts = {name: torch.zeros_like(latent) for name, latent in start.items() if name != "low"}
-    for step in range(_STEPS):
+    steps, first_share, coarser_share, largest = model.design.descent
+    for step in range(steps):
         with torch.enable_grad():
             moved = {name: (start[name] + shift).requires_grad_() for name, shift in shifts.items()}
             channel = Estimator(x.shape, {**start, **moved}, refining=True)
             x_hat = model.synthesize(model.transmit(channel, quality), quality, size)
-            out = CodecOutput(x_hat, channel.bits() / x[0, 0].numel())
+            out = CodecOutput(_filtered(model, x_hat, x, quality), channel.bits() / x[0, 0].numel())
             gradients = torch.autograd.grad(
                 _cost(model, x, out, quality) * x[0, 0].numel(), list(moved.values())
             )
-        for shift, gradient in zip(shifts.values(), gradients, strict=True):
-            newton_step = (gradient / (2 * ERROR_WEIGHT)).clamp(-_LARGEST_NEWTON_STEP, _LARGEST_NEWTON_STEP)
-            shift -= model.encoder.refining_rate * (1 - step / (_STEPS + 1)) * newton_step
+        for finer_levels, (shift, gradient) in enumerate(zip(shifts.values(), gradients, strict=True)):
+            share = first_share * coarser_share ** min(finer_levels, 2) * (1 - step / (steps + 1))
+            shift -= share * (gradient / (2 * ERROR_WEIGHT)).clamp(-largest, largest)
     return list(shifts.values())
+
+
+def _filtered(model: WaveletCnn, x_hat: Tensor, x: Tensor, quality: Tensor) -> Tensor:
+    """As a file will filter it, or bits would go to errors that the filter takes away for nothing."""
+    if not model.decoder.filtered:
+        return x_hat
+    step = float(Setting(quality, model.design.quality_offset).step)
+    return fitted_filter.straight_through(x_hat if x.shape[1] == 3 else x_hat.mean(1, True), x, step)
 
 
 def _cost(model: WaveletCnn, x: Tensor, out: CodecOutput, quality: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from ratelab.learned.cnn import feedback, stacks
 from ratelab.learned.cnn.context import LARGEST_INHERITANCE, ContextModel, Pass
-from ratelab.learned.cnn.design import Design
+from ratelab.learned.cnn.design import Descent, Design
 from ratelab.learned.cnn.kernels.float_conv import pytorch_roundings
 from ratelab.learned.cnn.kernels.integer_blocks import factor_bounds
 from ratelab.learned.cnn.kernels.integer_layers import ONE, SATURATION
@@ -23,13 +23,12 @@ from ratelab.learned.exact.fixed_conv import NORMALIZED
 from ratelab.learned.layers import BilinearBlock, GatedBlock, channels_last
 
 _LARGEST_FEATURE = 8  # the table of logarithms ends below it
+_DESCENT = Descent(steps=8, first_share=0.3, coarser_share=1.0, largest_newton_step=0.5)
 
 # v2 has the same blocks at every level, and fewer of them. Its files have no fitted filter.
 
 
 class _SecondEncoder(Encoder):
-    refining_rate = 0.3
-
     def _blocks(self, width: int) -> list[nn.Module]:
         return [BilinearBlock(width, width // 2) for _ in range(2)]
 
@@ -69,6 +68,7 @@ class _SecondPass(Pass):
 class _SecondContext(ContextModel):
     pass_type: type[Pass] = _SecondPass
     feedback_type = _SecondFeedback
+    steers = False
 
     def forward(self, *inputs: Any, **named: Any) -> tuple[Tensor, Tensor]:
         with pytorch_roundings(not self.training):
@@ -108,7 +108,7 @@ class _SecondDecoder(Decoder):
             return super().forward(*inputs, **named)
 
 
-SECOND = Design("encoder.body.1.factors.weight", -2, _SecondEncoder, _SecondContext, _SecondDecoder)
+SECOND = Design("encoder.body.1.factors.weight", -2, _SecondEncoder, _SecondContext, _SecondDecoder, _DESCENT)
 
 # v1 has gated blocks and fewer filters. Its scales ignore the means, its chroma passes are not staggered, and
 # its decoder corrects the finest level only.
@@ -146,4 +146,4 @@ class _FirstDecoder(_SecondDecoder):
         return [GatedBlock(width, 3 * width // 4) for _ in range(count)]
 
 
-FIRST = Design("encoder.body.1.expand.weight", 0, _FirstEncoder, _FirstContext, _FirstDecoder)
+FIRST = Design("encoder.body.1.expand.weight", 0, _FirstEncoder, _FirstContext, _FirstDecoder, _DESCENT)

@@ -10,7 +10,7 @@ import ratelab
 from ratelab import RatelabError, container
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec as codec_module
-from ratelab.learned.cnn import drift, feedback, networks, patches, pyramid, refinement, released
+from ratelab.learned.cnn import drift, feedback, networks, patches, pyramid, refinement, released, steering
 from ratelab.pixels import as_image, psnr, to_pillow
 
 
@@ -114,15 +114,20 @@ def test_the_feedback_is_the_released_one_to_within_rounding():
     torch.testing.assert_close(*(loop.errors() for loop in loops))
 
 
+def searching(steps, effort="best"):
+    codec = Cnn(effort=effort)
+    codec.design = codec.design._replace(descent=codec.design.descent._replace(steps=steps))
+    return codec
+
+
 def test_more_effort_costs_less(photo):
     fast, default, best = (cost(Cnn(effort=effort), photo, 40.0) for effort in ("fast", "default", "best"))
     assert best < default < fast
 
 
 @pytest.mark.parametrize("effort", ["default", "best"])
-def test_targets_land_in_their_windows(photo, effort, monkeypatch):
-    monkeypatch.setattr(refinement, "_STEPS", 2)
-    codec, x = Cnn(effort=effort), photo[:, :96, :96]
+def test_targets_land_in_their_windows(photo, effort):
+    codec, x = searching(2, effort), photo[:, :96, :96]
     assert 0.98 <= 8 * len(codec.encode(x, bpp=0.8)) / x[0].numel() / 0.8 <= 1
     assert 35 <= psnr(x, codec.decode(codec.encode(x, psnr=35))) <= 35.05
 
@@ -130,15 +135,35 @@ def test_targets_land_in_their_windows(photo, effort, monkeypatch):
 @pytest.mark.parametrize("orientation", range(8))
 def test_the_decoder_undoes_every_orientation(cnn, photo, monkeypatch, orientation):
     monkeypatch.setattr(codec_module, "best_orientation", lambda *_: orientation)
-    monkeypatch.setattr(refinement, "_STEPS", 0)
     x = photo[:, :24, :40]
-    assert psnr(x, cnn.decode(Cnn(effort="best").encode(x, quality=90))) > 37
+    assert psnr(x, cnn.decode(searching(0).encode(x, quality=90))) > 37
+
+
+def test_the_search_gains_by_foreseeing_jumps_and_the_filter(photo, monkeypatch):
+    def total(codec):
+        return sum(cost(codec, photo, quality) for quality in (30.0, 50.0, 70.0))
+
+    monkeypatch.setattr(codec_module, "best_orientation", lambda *_: 0)
+    whole, blind = total(searching(6)), searching(6)
+    blind.context.steers = False
+    monkeypatch.setattr(refinement, "_filtered", lambda model, x_hat, *_: x_hat)
+    assert whole < total(blind)
+
+
+def test_a_secant_sees_what_leaving_zero_costs():
+    def news(coded, residual):
+        return torch.cat([coded, coded.abs(), residual.square()], 1)
+
+    coded, residual = torch.zeros(1, 2, 1, 1, requires_grad=True), torch.zeros(1, 2, 1, 1, requires_grad=True)
+    result = steering.by_secants(news, coded, residual, torch.tensor([0.7, -0.7]).view(1, 2, 1, 1))
+    result.sum().backward()
+    assert not result.any()
+    assert coded.grad.flatten().tolist() == [2, 0] and residual.grad.flatten().tolist() == [2, -2]
 
 
 def test_refinement_works_in_tiles_on_grey_and_under_inference_mode(cnn, photo, monkeypatch):
     monkeypatch.setattr(refinement, "_TILE", 128)
-    monkeypatch.setattr(refinement, "_STEPS", 3)
-    best, x = Cnn(effort="best"), photo[:1, :, :133]
+    best, x = searching(3), photo[:1, :, :133]
     with torch.inference_mode():
         assert cost(best, x, 60.0) < cost(cnn, x, 60.0)
 

@@ -109,3 +109,12 @@ def test_a_file_takes_out_what_a_blurring_decoder_does(newest_cnn, photo, monkey
     filtered = error()
     monkeypatch.setattr(codec.decoder, "filtered", False)
     assert filtered < 1.3 * sharp < 0.7 * error()
+
+
+def test_a_search_sees_the_picture_of_the_file_with_the_plain_gradient(photo):
+    original = photo[None]
+    picture = blurred(original).mul(0.98).add(0.01).requires_grad_()
+    seen = fitted_filter.straight_through(picture, original, STEP)
+    seen.sum().backward()
+    assert torch.equal(seen, through_a_stream(picture.detach(), original)[0])
+    assert not torch.equal(seen, picture) and (picture.grad == 1).all()
