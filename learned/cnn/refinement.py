@@ -8,7 +8,6 @@ from torch import Tensor
 from ratelab.codec import CodecOutput
 from ratelab.learned.cnn import fitted_filter, pyramid
 from ratelab.learned.cnn.model import WaveletCnn
-from ratelab.learned.cnn.setting import Setting
 from ratelab.learned.copies import float32_copy
 from ratelab.learned.entropy.channel import Estimator
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
@@ -76,8 +75,8 @@ def _filtered(model: WaveletCnn, x_hat: Tensor, x: Tensor, quality: Tensor) -> T
     """As a file will filter it, or bits would go to errors that the filter takes away for nothing."""
     if not model.decoder.filtered:
         return x_hat
-    step = float(Setting(quality, model.design.quality_offset).step)
-    return fitted_filter.straight_through(x_hat if x.shape[1] == 3 else x_hat.mean(1, True), x, step)
+    step = float(model._setting(quality).step)
+    return fitted_filter.straight_through(model._shaped(x_hat, x.shape), x, step)
 
 
 def _cost(model: WaveletCnn, x: Tensor, out: CodecOutput, quality: Tensor) -> Tensor:
