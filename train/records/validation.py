@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from ratelab.codec.interface import Codec, CodecOutput, check_picture
 from ratelab.errors import RatelabError
@@ -19,6 +18,7 @@ from ratelab.eval.rd.bjontegaard import bd_rate
 from ratelab.eval.rd.curves import Curve
 from ratelab.loading.registry import get_codec
 from ratelab.tensors.copies import copy_module
+from ratelab.tensors.nested import map_tensors
 from ratelab.train.data.datasets import collated, window
 from ratelab.train.data.images import Batch
 from ratelab.train.data.splits import Item
@@ -140,7 +140,7 @@ class Validation:
         return float(self._objective.terms(forward, adversarial=False)["loss"])
 
     def _on_device(self, batch: Batch) -> tuple[Tensor, Any]:
-        return tree_map_only(Tensor, lambda tensor: tensor.to(self._trainer.world.device), tuple(batch))
+        return map_tensors(lambda tensor: tensor.to(self._trainer.world.device), tuple(batch))
 
     def _losses_evaluating(self) -> AbstractContextManager[object]:
         loss = self._objective.losses.get("loss")

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from ratelab.codec.interface import Codec, CodecOutput
 from ratelab.errors import RatelabError, warn
 from ratelab.tensors.copies import copy_module
 from ratelab.tensors.modes import in_mode
+from ratelab.tensors.nested import map_tensors
 from ratelab.train.steps.calls import Extras, call, one_line_errors, parameters_of
 from ratelab.train.steps.devices import World
 
@@ -36,7 +36,7 @@ class Forward:
 
 
 def detached(values: Any) -> Any:
-    return tree_map_only(Tensor, Tensor.detach, values)
+    return map_tensors(Tensor.detach, values)
 
 
 class Loss:
@@ -94,7 +94,7 @@ class Loss:
         """Give every process the first one's state, which is the one that a checkpoint holds."""
         if world.size > 1 and self.has_state:
             state = self.state_dict if weights else self.running_state
-            self.load(world.on_main(lambda: tree_map_only(Tensor, Tensor.cpu, state())))
+            self.load(world.on_main(lambda: map_tensors(Tensor.cpu, state())))
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError, last_line
+from ratelab.tensors.nested import map_tensors
 from ratelab.train.data.images import Batch
 from ratelab.train.data.seeds import seed_everything
 from ratelab.train.settings import Settings
@@ -180,7 +180,7 @@ class Trainer:
 
     def _forward(self, codec: Codec, batch: Batch, step: int) -> Forward:
         device = self.world.device
-        x, extras = tree_map_only(Tensor, lambda tensor: tensor.to(device), tuple(batch))
+        x, extras = map_tensors(lambda tensor: tensor.to(device), tuple(batch))
         x = x.float() if x.is_floating_point() else x.float().div_(255)
         quality = self.objective.draw_qualities(len(x), step).to(device)
         with torch.autocast(device.type, torch.bfloat16, enabled=self.bf16):
@@ -192,8 +192,8 @@ class Trainer:
                 f"{codec.name}.forward must return CodecOutput(x_hat, bpp), shaped like x and (N,)"
             )
         if self.bf16:  # losses run in float32
-            out, outputs = tree_map_only(
-                Tensor, lambda t: t.float() if t.dtype == torch.bfloat16 else t, (out, outputs)
+            out, outputs = map_tensors(
+                lambda t: t.float() if t.dtype == torch.bfloat16 else t, (out, outputs)
             )
         self.output_names = set(outputs)
         return self.objective.forward_of(codec, x, (out, outputs), quality, step, extras)

@@ -5,11 +5,11 @@ from contextlib import ExitStack
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten_with_path
 
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError, warn
 from ratelab.tensors.copies import copy_module
+from ratelab.tensors.nested import leaves_with_paths
 from ratelab.train.steps.calls import one_line_errors
 from ratelab.train.steps.devices import lay_out
 from ratelab.train.steps.losses import Forward
@@ -68,8 +68,8 @@ def _scalars(forward: Forward) -> dict[str, Tensor]:
         key: value for key, value in forward.outputs.items() if key not in ("x_hat", "likelihoods", "bpp")
     }
     return {
-        ".".join(str(getattr(part, "key", getattr(part, "idx", part))) for part in path): value
-        for path, value in tree_flatten_with_path(others)[0]
+        ".".join(map(str, path)): value
+        for path, value in leaves_with_paths(others)
         if isinstance(value, Tensor)
         and value.requires_grad
         and (value.numel() == 1 or value.shape == (len(forward.x),))
