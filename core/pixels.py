@@ -149,23 +149,28 @@ def upright(x: Tensor, orientation: object) -> Tensor:
 
 
 def has_alpha(x: Tensor) -> bool:
-    return x.shape[-3] in (2, 4)
+    return x.ndim > 2 and x.shape[-3] in (2, 4)
+
+
+def on_white(x: Tensor) -> Tensor:
+    """The image as it looks on a white background."""
+    return x[..., :-1, :, :] * x[..., -1:, :, :] + (1 - x[..., -1:, :, :]) if has_alpha(x) else x
 
 
 def drop_alpha(x: Tensor) -> Tensor:
-    """The image as it looks on white, at its own depth."""
-    if not has_alpha(x):
-        return x
-    return rounded_to(x[:-1] * x[-1:] + (1 - x[-1:]), sample_depth(x))
+    """Like `on_white`, and rounded to the image's own depth."""
+    return rounded_to(on_white(x), sample_depth(x)) if has_alpha(x) else x
 
 
 def psnr(x: Tensor, y: Tensor) -> float:
     """PSNR in dB over all channels, with both images rounded to the depth of `x`. Infinite if they are equal.
+
+    Images with alpha are laid on white first, as `ratelab measure` does.
 
     >>> x = torch.tensor([[[1000, 2000]]]) / 4095
     >>> round(psnr(x, x + 1 / 4095), 2)
     72.25
     """
     depth = sample_depth(x)
-    errors = to_levels(x, depth).sub_(to_levels(y, depth)).long()
-    return decibels_below((2**depth - 1) ** 2, int(errors.square_().sum()) / x.numel())
+    errors = to_levels(drop_alpha(x), depth).sub_(to_levels(drop_alpha(y), depth)).long()
+    return decibels_below((2**depth - 1) ** 2, int(errors.square_().sum()) / errors.numel())

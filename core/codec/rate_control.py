@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from ratelab.errors import RatelabError, warn
-from ratelab.pixels import holds, psnr, rounded_to, sample_depth
+from ratelab.pixels import holds, on_white, psnr, rounded_to, sample_depth
 from ratelab.tensors.decibels import decibels_below
 
 Span = tuple[float, float]
@@ -75,7 +75,7 @@ def search_psnr(
         if whole_levels:
             decibels = psnr(x, y)
         else:  # floats count as they are, and against an 8-bit picture also as `psnr` rounds them
-            unrounded = decibels_below(1, float((x - y).square_().mean()))
+            unrounded = decibels_below(1, float((on_white(x) - on_white(y)).square_().mean()))
             decibels = min(unrounded, psnr(x, y)) if holds(8, y) else unrounded
         return min(decibels - target, 99)
 
