@@ -7,7 +7,7 @@ from torch import Tensor
 from ratelab.classical.jpeg import fast_dct
 from ratelab.classical.jpeg.frame import Frame, Quantized, Samples, ceil_div
 from ratelab.classical.transforms.color import TO_RGB
-from ratelab.native.compilation import compiled, kernel
+from ratelab.native.compilation import allocating_kernel, kernel
 from ratelab.native.threads import in_parts
 from ratelab.native.vectors import LANES, between, cast, load, rint, split_in_eight, store
 
@@ -84,7 +84,7 @@ def _decode_blocks(
                 store(plane, (8 * row + y, 8 * column), lines[y])
 
 
-@compiled(error_model="numpy")
+@allocating_kernel
 def _interpolate(plane: np.ndarray, v: int, h: int, full: np.ndarray) -> None:
     """Three parts of the nearer sample and one of the farther, along each axis whose factor is 2."""
     rows, columns = plane.shape

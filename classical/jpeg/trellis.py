@@ -7,13 +7,12 @@ Errors are weighted so that one unit of them is worth one bit.
 
 import numpy as np
 
-from ratelab.classical.jpeg.scans.bit_writing import category
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import allocating_kernel, at, bit_length, kernel
 
 MAX_LEVEL = 1023  # for 8-bit samples (table F.2)
 
 
-@compiled(error_model="numpy")
+@allocating_kernel
 def choose_ac_levels(
     coefficients: np.ndarray,
     steps: np.ndarray,
@@ -45,10 +44,10 @@ def choose_ac_levels(
             best = np.inf
             # Levels of one category cost the same, so the only rival is the largest of the category below.
             for _ in range(2 if level > 1 else 1):
-                size = category(level)
+                size = bit_length(level)
                 change = weights[k] * level * step * (level * step - 2 * magnitude)
                 for node in range(nodes):
-                    cost = costs[node] + prices[size, np.uint64(k - positions[node] - 1)] + change
+                    cost = costs[node] + prices[size, at(k - positions[node] - 1)] + change
                     if cost < best:
                         best, parents[nodes], values[nodes] = cost, node, level
                 level = (1 << (size - 1)) - 1
@@ -65,7 +64,7 @@ def choose_ac_levels(
             last = parents[last]
 
 
-@compiled(error_model="numpy")
+@allocating_kernel
 def choose_dc_levels(
     coefficients: np.ndarray, step: float, weight: float, prices: np.ndarray, levels: np.ndarray
 ) -> None:
@@ -78,8 +77,8 @@ def choose_dc_levels(
         value = coefficients[block, 0]
         lower = min(max(int(np.floor(value / step)), -MAX_LEVEL - 1), MAX_LEVEL - 1)
         for up in range(2):
-            from_lower = costs[block, 0] + prices[category(abs(lower + up - previous))]
-            from_upper = costs[block, 1] + prices[category(abs(lower + up - previous - min(block, 1)))]
+            from_lower = costs[block, 0] + prices[bit_length(abs(lower + up - previous))]
+            from_upper = costs[block, 1] + prices[bit_length(abs(lower + up - previous - min(block, 1)))]
             parents[block, up] = from_upper < from_lower
             costs[block + 1, up] = min(from_lower, from_upper) + weight * (value - (lower + up) * step) ** 2
         levels[block, 0] = previous = lower
@@ -89,7 +88,7 @@ def choose_dc_levels(
         up = parents[block, up]
 
 
-@compiled(error_model="numpy")
+@kernel
 def add_moments(coefficients: np.ndarray, levels: np.ndarray, moments: np.ndarray) -> None:
     """Add Σc², Σc·l and Σl² of each frequency to `moments` (3, 64). They give the error of any step."""
     for block in range(len(coefficients)):

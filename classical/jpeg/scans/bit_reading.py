@@ -17,7 +17,7 @@ from ratelab.classical.jpeg.scans.huffman_tables import (
     SHORT_BITS,
     SHORT_ENTRIES,
 )
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import at, inlined
 
 _PADDING = 512
 _RESTART_MARKER = re.compile(rb"\xff([\xd0-\xd7])")
@@ -49,29 +49,29 @@ def unstuff(coded: bytes, mcus: int, restart_interval: int) -> ScanBits:
     return ScanBits(overlapping.astype(np.int64), bounds, interval)
 
 
-@compiled(error_model="numpy")
+@inlined
 def peek(windows: np.ndarray, position: int) -> int:
     """The next 32 bits: enough for a codeword and the bits that follow it."""
-    return windows[np.uint64(position >> 5)] >> (32 - (position & 31)) & 0xFFFFFFFF
+    return windows[at(position >> 5)] >> (32 - (position & 31)) & 0xFFFFFFFF
 
 
-@compiled(error_model="numpy")
+@inlined
 def look_up(lookups: np.ndarray, table: int, bits: int) -> tuple[int, int]:
     """The length and the symbol of the codeword that `bits` start with. The length is 0 if there is none."""
-    row = np.uint64(table)
-    entry = int(lookups[row, np.uint64(bits >> (32 - SHORT_BITS))])
+    row = at(table)
+    entry = int(lookups[row, at(bits >> (32 - SHORT_BITS))])
     if entry == 0:
         offset = (bits >> 16) - int(np.int64(lookups[row, FIRST_LONG_PREFIX]) << (16 - SHORT_BITS))
         entry = int(lookups[row, SHORT_ENTRIES + min(offset, LONG_ENTRIES)])
     return int(np.int64(entry) >> 8), int(np.int64(entry) & 255)
 
 
-@compiled(error_model="numpy")
+@inlined
 def field(bits: int, skipped: int, size: int) -> int:
     return bits >> (32 - skipped - size) & ((1 << size) - 1)
 
 
-@compiled(error_model="numpy")
+@inlined
 def signed_field(bits: int, skipped: int, size: int) -> int:
     """A value of category `size`, which is negative if its first bit is 0 (figure F.12)."""
     value = field(bits, skipped, size)

@@ -5,7 +5,7 @@ import numpy as np
 from ratelab.classical.jpeg.frame import Quantized, Scan, damaged
 from ratelab.classical.jpeg.scans.bit_reading import field, look_up, peek, signed_field, unstuff
 from ratelab.classical.jpeg.scans.huffman_tables import AC, DC
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import at, kernel
 
 DONE, CUT_SHORT, BAD_CODE = range(3)
 
@@ -24,13 +24,14 @@ def decode_scan(
     source = windows, bounds, mcus * len(slots), order
     band = scan.start, scan.end, scan.shift
     if not scan.previous_shift:
-        check_status(_decode_first(*source, slots, lookups, *band, progressive, into.levels))
+        predictions = np.empty(4, np.int64)
+        check_status(_decode_first(*source, slots, lookups, *band, progressive, predictions, into.levels))
     else:
         check_status(_decode_refinement(*source, lookups, *band, into.levels))
     into.levels[-1] = 0
 
 
-@compiled(error_model="numpy")
+@kernel
 def _decode_first(
     windows: np.ndarray,
     bounds: np.ndarray,
@@ -42,9 +43,9 @@ def _decode_first(
     end: int,
     shift: int,
     progressive: bool,
+    predictions: np.ndarray,
     levels: np.ndarray,
 ) -> int:
-    predictions = np.zeros(4, np.int64)
     for part in range(len(bounds) - 1):
         position, limit = bounds[part], bounds[part + 1]
         for slot in range(4):
@@ -75,7 +76,7 @@ def _decode_first(
                     k += zeros
                     if k > end:
                         return CUT_SHORT if position > limit else BAD_CODE
-                    levels[block, np.uint64(k)] = signed_field(bits, length, size) << shift
+                    levels[block, at(k)] = signed_field(bits, length, size) << shift
                     k += 1
                 elif zeros == 15:
                     k += 16
@@ -91,7 +92,7 @@ def _decode_first(
     return DONE
 
 
-@compiled(error_model="numpy")
+@kernel
 def _decode_refinement(
     windows: np.ndarray,
     bounds: np.ndarray,
@@ -128,10 +129,10 @@ def _decode_refinement(
                         ended_blocks = (1 << run) + field(bits, length, run)
                         position += length + run
                 while k <= end:
-                    level = levels[block, np.uint64(k)]
+                    level = levels[block, at(k)]
                     if level:
                         correction = (peek(windows, position) >> 31) * step
-                        levels[block, np.uint64(k)] += correction if level > 0 else -correction
+                        levels[block, at(k)] += correction if level > 0 else -correction
                         position += 1
                     elif zeros == 0:
                         break

@@ -9,9 +9,9 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ratelab.classical.jpeg.fast_dct import load_block
 from ratelab.classical.jpeg.frame import Quantized, Scan
-from ratelab.classical.jpeg.scans.bit_writing import NO_SYMBOL, RESTART, category, token, value_token
+from ratelab.classical.jpeg.scans.bit_writing import NO_SYMBOL, RESTART, token, value_token
 from ratelab.classical.jpeg.scans.huffman_tables import AC, SIXTEEN_ZEROS
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import at, bit_length, inlined, kernel
 from ratelab.native.vectors import magnitude, nonzero_lanes
 
 _LONGEST_RUN = 32767  # table G.1
@@ -33,17 +33,20 @@ def scan_tokens(quantized: Quantized, scan: Scan, progressive: bool, restart_int
         count = _refining_tokens(quantized.levels, order, interval, *band, tokens)
     else:
         longest_run = _LONGEST_RUN if progressive else 1
-        count = _first_tokens(quantized.levels, order, slots, interval, *band, longest_run, tokens)
+        predictions = np.empty(4, np.int64)
+        count = _first_tokens(
+            quantized.levels, order, slots, interval, *band, longest_run, predictions, tokens
+        )
     return tokens[:count]
 
 
-@compiled(error_model="numpy")
+@inlined
 def _run_token(table: int, ended_blocks: int) -> int:
-    size = category(ended_blocks) - 1
+    size = bit_length(ended_blocks) - 1
     return token(table | size << 4, size, ended_blocks)
 
 
-@compiled(error_model="numpy")
+@kernel
 def _first_tokens(
     levels: np.ndarray,
     order: np.ndarray,
@@ -53,9 +56,9 @@ def _first_tokens(
     end: int,
     shift: int,
     longest_run: int,
+    predictions: np.ndarray,
     tokens: np.ndarray,
 ) -> int:
-    predictions = np.zeros(4, np.int64)
     band = (2 << end) - (1 << max(start, 1))  # a bit for each of its AC coefficients
     count = run_at = 0
     for first in range(0, len(order), interval):
@@ -86,9 +89,9 @@ def _first_tokens(
                     tokens[count] = token(ac_table | SIXTEEN_ZEROS, 0, 0)
                     count += 1
                     zeros -= 16
-                level = np.int64(levels[block, np.uint64(k)])
+                level = np.int64(levels[block, at(k)])
                 value = (level + (level >> 63 & ((1 << shift) - 1))) >> shift  # towards zero
-                tokens[np.uint64(count)] = value_token(ac_table | zeros << 4, value)
+                tokens[at(count)] = value_token(ac_table | zeros << 4, value)
                 count += 1
             if found or ended_blocks == longest_run:
                 ended_blocks = 0
@@ -101,7 +104,7 @@ def _first_tokens(
     return count
 
 
-@compiled(error_model="numpy")
+@kernel
 def _refining_tokens(
     levels: np.ndarray, order: np.ndarray, interval: int, start: int, end: int, shift: int, tokens: np.ndarray
 ) -> int:

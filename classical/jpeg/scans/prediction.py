@@ -7,7 +7,7 @@ from ratelab.classical.jpeg.scans.bit_reading import look_up, peek, signed_field
 from ratelab.classical.jpeg.scans.bit_writing import token, value_token
 from ratelab.classical.jpeg.scans.dct_decoding import BAD_CODE, CUT_SHORT, DONE, check_status
 from ratelab.classical.jpeg.scans.huffman_tables import DC
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import inlined, kernel
 
 PREDICTORS = range(1, 8)
 _HALF_RANGE = 32768  # errors are taken modulo 2¹⁶; this one has category 16 and no further bits (H.1.2.2)
@@ -41,7 +41,7 @@ def decode_lossless_scan(
         into.planes[component] = plane << scan.shift & (2**frame.precision - 1)
 
 
-@compiled(error_model="numpy")
+@inlined
 def _predict(left: int, above: int, corner: int, predictor: int) -> int:
     """Table H.1."""
     if predictor <= 3:
@@ -55,7 +55,7 @@ def _predict(left: int, above: int, corner: int, predictor: int) -> int:
     return (left + above) >> 1
 
 
-@compiled(error_model="numpy")
+@kernel
 def _error_tokens(
     plane: np.ndarray, predictor: int, middle: int, component: int, components: int, tokens: np.ndarray
 ) -> None:
@@ -75,7 +75,7 @@ def _error_tokens(
             left, corner = sample, above
 
 
-@compiled(error_model="numpy")
+@kernel
 def _add_predictions(plane: np.ndarray, predictor: int, middle: int, interval_rows: int) -> None:
     height, width = plane.shape
     for y in range(height):
@@ -87,7 +87,7 @@ def _add_predictions(plane: np.ndarray, predictor: int, middle: int, interval_ro
             plane[y, x], corner = left, above
 
 
-@compiled(error_model="numpy")
+@kernel
 def _decode_errors(
     windows: np.ndarray,
     bounds: np.ndarray,
