@@ -73,7 +73,10 @@ def _options(
 
 
 def main() -> None:
-    atexit.register(gc.freeze)  # Python's last collection would walk all of PyTorch, for half a second
+    # A full garbage collection walks all of PyTorch's and numba's objects. Their imports would set off
+    # several, and Python's exit one more, for most of a second in all.
+    gc.set_threshold(*gc.get_threshold()[:2], 200)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # Redirected on Windows, they have a code page that lacks λ, × and most users' names.
         if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":

@@ -125,9 +125,10 @@ def holds(depth: int, x: Tensor) -> bool:
 
 def _rounding_error(x: Tensor, depth: int) -> float:
     """The most that rounding to `depth` moves a sample. Infinite if that is more than float32's own error."""
-    worst = 0.0
-    for strip in (x[..., :2, :], *x.split(128, dim=-2)):  # strips bound the memory, and end it early
-        error = float(rounded_to(strip.detach(), depth).sub_(strip.detach()).abs_().max())
+    worst, x = 0.0, x.detach()
+    # Strips bound the memory. A thin first one ends most trials of a wrong depth at once.
+    for strip in (x[..., :2, :], *x.split(128, dim=-2)) if x.shape[-2] > 128 else (x,):
+        error = float(rounded_to(strip, depth).sub_(strip).abs_().max())
         if not error <= _FLOAT_ERROR:
             return math.inf
         worst = max(worst, error)

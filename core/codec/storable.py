@@ -57,8 +57,9 @@ def _rounding(x: Tensor, keeps: Keeps, lossless: bool) -> list[str]:
     if not lossless and keeps.depth is None:
         if keeps.deep_samples:
             return []
-        # Checking every row would take a tenth of a JPEG's time on a photograph, where every eighth tells.
-        x = x[:, :: 8 if x.shape[1] > 256 else 1]
+        # A look at every sample would take longer than a JPEG's DCT. A grid of them shows the depth.
+        down, across = (8 if side > 256 else 1 for side in x.shape[1:])
+        x = x[:, ::down, ::across]
     own = sample_depth(x)
     stored = keeps.depth or (own if keeps.deep_samples else 8)
     if (own <= stored and not lossless) or holds(stored, x):
