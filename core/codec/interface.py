@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -137,6 +138,9 @@ class Codec(nn.Module):
     """Whether `compare` takes it as the anchor when the user names none."""
     settings: Mapping[str, Any] = MappingProxyType({})
     """What reports print in place of `options`, such as the arguments that a library is called with."""
+    precoded_folder: Path | None = None
+    """For results made elsewhere, the folder that holds them, laid out as for `precoded`. `compare` then
+    measures those files, and never calls `encode`."""
 
     # In training.
     recipe: ClassVar[Mapping[str, Any]] = MappingProxyType({})
