@@ -25,7 +25,8 @@ from ratelab.eval.running.cache import DEFAULT_MEGABYTES, ResultCache
 from ratelab.eval.running.candidates import Candidate, Codecs, find_candidates
 from ratelab.eval.running.config import command_line, plain_config, read_config
 from ratelab.eval.running.fingerprint import versions
-from ratelab.eval.running.measuring import Plan, measure_set
+from ratelab.eval.running.harness import Plan
+from ratelab.eval.running.measuring import measure_set
 from ratelab.eval.running.published import check_anchor, find_published, for_each_set
 from ratelab.eval.running.session import choose_devices, started
 from ratelab.eval.running.sources import find_sources, image_set

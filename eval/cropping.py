@@ -23,16 +23,23 @@ from ratelab.eval.reporting.crops import Sheet, Tile
 from ratelab.eval.reporting.selection import Selection, doubts
 from ratelab.eval.running.cache import ResultCache
 from ratelab.eval.running.candidates import Candidate, find_candidates
-from ratelab.eval.running.harness import Harness
 from ratelab.eval.running.session import choose_devices, started
 from ratelab.eval.running.sources import Source
 from ratelab.eval.running.sweeps import SweepPoint
-from ratelab.eval.running.views import Box, busiest_box, nearest_setting, pictures_near, shared_rate
+from ratelab.eval.running.tasks import failure_in, read_original
+from ratelab.eval.running.views import (
+    POSITIONS,
+    Box,
+    Rates,
+    busiest_box,
+    nearest_setting,
+    pictures_near,
+    shared_rate,
+)
 from ratelab.eval.study import SetResults, Study
 from ratelab.pixels import as_image, rounded_to, to_pillow
 
 _SIDE = 128
-_POSITION = 0.15  # a low rate, where codecs differ visibly
 
 
 def find_image(study: Study, name: str | None, dataset: str | None) -> tuple[SetResults, int]:
@@ -84,13 +91,15 @@ def gather(
         candidates = _rebuilt(results, names, study) if _candidates is None else _candidates
         images, alone = [source.name for source in results.sources], len(study.sets) == 1
         shown = {c.name: c.for_set(results.name, images, alone=alone) for c in candidates if c.name in names}
-        measured = {n: seen for n in names if n in shown and (seen := _measured(results, shown[n], image))}
+        measured = {
+            shown[n]: seen for n in names if n in shown and (seen := _rates(results, shown[n], image))
+        }
         if not measured:
             raise RatelabError(f"no codec of the study can be shown on {record.name}")
-        bpp = bpp or shared_rate(measured, _POSITION)
+        bpp = bpp or shared_rate(measured, POSITIONS[0])  # a low rate, where codecs differ visibly
         devices = choose_devices(device, remote=False)[:1]
         metrics = _functions(study, selection.metrics, _metrics)
-        curves = {name: results.curves[name] for name in measured}
+        curves = {candidate.name: results.curves[candidate.name] for candidate in measured}
         with started(
             list(dict.fromkeys(codec for candidate in shown.values() for codec in candidate.codecs())),
             {},
@@ -100,11 +109,11 @@ def gather(
             without_header=any(curve.without_header for curve in curves.values()),
         ) as session:
             source = Source(record.name, Path(record.path), record.digest)
-            harness = Harness([source], list(shown.values()), session)
-            x, tiles = harness.original(0).image(), []
-            for name, outcome in pictures_near(harness, 0, bpp, measured).items():
+            x, tiles = read_original(session.read(source), session.options.deep).image(), []
+            for candidate, outcome in next(pictures_near(session, [(source, bpp, measured)])).items():
+                name = candidate.name
                 if "file" not in outcome:
-                    warn(f"{name} is left out: {outcome.get('error') or outcome.get('unreadable')}")
+                    warn(f"{name} is left out: {failure_in(outcome)}")
                     continue
                 picture, place = Image.open(io.BytesIO(outcome["file"])), devices[0] if devices else "cpu"
                 values = measure(
@@ -112,7 +121,7 @@ def gather(
                 )
                 if "psnr-rgb" in values:
                     values["psnr-rgb"] = outcome["psnr"]  # at the image's own depth
-                spent = _bit_map(shown[name], x, outcome["bpp"], measured[name]) if bits else None
+                spent = _bit_map(candidate, x, outcome["bpp"], measured[candidate]) if bits else None
                 title = selection.names[name] + DOUBT_MARK * bool(curves[name].warnings)
                 tiles.append(Tile(title, curves[name].remark, picture, outcome["bpp"], values, spent))
     if not tiles:
@@ -146,21 +155,15 @@ def _rebuilt(results: SetResults, names: list[str], study: Study) -> list[Candid
     return find_candidates(specs, sweeps) if specs else []
 
 
-def _measured(results: SetResults, candidate: Candidate, image: int) -> list[tuple[SweepPoint, float]]:
-    """Its settings with their rates. Members are found by label, as some may have been added or removed."""
-    seen = []
+def _rates(results: SetResults, candidate: Candidate, image: int) -> Rates:
+    """Members are found by their labels, as some may have been added or removed since the study ran."""
+    members = {setting.label: setting for setting in map(candidate.sweep.setting, candidate.sweep.values)}
+    rates = {}
     for point in (point for point in results.points if point.codec == candidate.name):
         setting, rate = SweepPoint(*point.setting), float(point.values["bpp"][image])  # type: ignore[arg-type]
-        if math.isfinite(rate) and (not setting.label or setting.label in candidate.sweep.labels):
-            seen.append(
-                (
-                    candidate.sweep.setting(candidate.sweep.labels.index(setting.label))
-                    if setting.label
-                    else setting,
-                    rate,
-                )
-            )
-    return seen
+        if math.isfinite(rate) and (not setting.label or setting.label in members):
+            rates[members[setting.label] if setting.label else setting] = rate
+    return rates
 
 
 def _functions(study: Study, keys: Sequence[str], live: Mapping[str, AnyMetric] | None) -> list[AnyMetric]:
@@ -175,14 +178,12 @@ def _functions(study: Study, keys: Sequence[str], live: Mapping[str, AnyMetric] 
     return [metric for metric in found if not isinstance(metric, SetMetric)]
 
 
-def _bit_map(
-    candidate: Candidate, x: torch.Tensor, bpp: float, seen: Sequence[tuple[SweepPoint, float]]
-) -> np.ndarray | None:
-    setting = nearest_setting(seen, bpp)
+def _bit_map(candidate: Candidate, x: torch.Tensor, bpp: float, rates: Rates) -> np.ndarray | None:
+    setting = nearest_setting(rates, bpp)
     codec = candidate.codec_at(setting)
-    quality = own_quality(codec)
+    quality = setting.quality or own_quality(codec)
     if setting.kind == "quality":
-        rates, qualities = zip(*sorted((math.log(rate), one.value) for one, rate in seen), strict=True)
-        quality = float(np.interp(math.log(bpp), rates, qualities))
+        known = sorted((math.log(rate), point.value) for point, rate in rates.items())
+        quality = float(np.interp(math.log(bpp), *zip(*known, strict=True)))
     spent = codec.bit_map(x, quality)
     return None if spent is None else spent.numpy()

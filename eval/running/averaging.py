@@ -1,7 +1,6 @@
 """From measured rows to mean curves that all cover the same images, with a note for all that is left out."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -10,202 +9,183 @@ from ratelab.errors import RatelabError, first_line, warn
 from ratelab.eval.quality.metric import AnyMetric, SetMetric
 from ratelab.eval.quality.names import METRICS, TIMES
 from ratelab.eval.quality.scoring import sample_doubt
-from ratelab.eval.rd.curves import Average, Curve, mean_over_images, pools_errors
-from ratelab.eval.running.harness import Harness
+from ratelab.eval.rd.curves import Curve, mean_over_images, pools_errors
+from ratelab.eval.running.harness import ORIGINAL, Harness
 from ratelab.eval.running.sweeps import SweepPoint
 from ratelab.eval.study import Failure, LosslessResult
 
 
-@dataclass
 class Averages:
-    curves: dict[str, Curve]
-    settings: dict[str, list[SweepPoint]]
-    """Of each curve's points, in their order."""
-    lossless: list[LosslessResult]
-    images: np.ndarray
-    """The indices of the images under the curves."""
-    average: Average
-    notes: list[str]
+    """The means of a finished harness's rows."""
 
+    def __init__(self, harness: Harness) -> None:
+        self._harness, self.average = harness, harness.plan.average
+        self.notes: list[str] = []
+        self.images = np.array(sorted(harness.facts.keys() - harness.unreadable), int)
+        """The indices of the images under the means."""
+        self.points: dict[str, dict[SweepPoint, np.ndarray]] = {}
+        """The rows of each curve's points, in their order."""
+        self.lossless: list[LosslessResult] = []
+        self.curves: dict[str, Curve] = {}
+        if not harness.candidates:
+            return
+        tables = self._without_failures()
+        for change, images in _grouped((c, i) for i in self.images for c in harness.facts[i].changes).items():
+            self._note(f"{change[0].upper()}{change[1:]} before any codec saw them", images)
+        for name, settings in tables.items():
+            if SweepPoint("lossless") in settings:
+                self._add_lossless(name, *settings.values())
+            else:
+                self._add_points(name, settings)
+        if self.points:
+            self._make_curves()
 
-def average_results(harness: Harness, metrics: Mapping[str, AnyMetric], average: Average) -> Averages:
-    notes: list[str] = []
-    tables, images = _without_failures(harness, notes)
-    notes += _treatment(harness, images)
-    lossless = []
-    raw_bpp = np.mean([harness.facts[image].depth * harness.facts[image].shape[0] for image in images])
-    for name in list(tables):
-        if (rows := tables[name].get(SweepPoint("lossless"))) is not None:
-            bpp, *times = (float(rows[key][images].mean()) for key in ("bpp", *TIMES))
-            lossless.append(LosslessResult(name, bpp, float(raw_bpp / bpp), *times))
-            del tables[name]
+    def _without_failures(self) -> dict[str, dict[SweepPoint, np.ndarray]]:
+        """Give up what costs least: a setting or a codec that fails on most images, or else the images."""
+        tables, failed_on = {}, {}
+        for name, settings in self._harness.rows.items():
+            failed = {setting: np.isnan(rows["bytes"][self.images]) for setting, rows in settings.items()}
+            kept = {s: settings[s] for s in settings if self.images.size and failed[s].mean() <= 0.5}
+            if not kept:
+                reason = "failed on most" if settings else "has no folder for these"
+                self.notes.append(f"{name} {reason} images, and is left out.")
+                continue
+            if dropped := [str(setting) for setting in settings if setting not in kept]:
+                self.notes.append(f"{name} mostly failed at {some(dropped)}: left off.")
+            tables[name], failed_on[name] = kept, np.any([failed[setting] for setting in kept], 0)
+        while tables and np.any(list(failed_on.values()), 0).all():
+            worst = max(failed_on, key=lambda name: int(failed_on[name].sum()))
+            self.notes.append(
+                f"{worst} is left out, as its failures would leave no image that every codec shares."
+            )
+            del tables[worst], failed_on[worst]
+        if not tables:
+            raise RatelabError(
+                f"nothing could be measured: {min(self._harness.failures, default=self.notes[0])}"
+            )
+        self.images = self.images[~np.any(list(failed_on.values()), 0)]
+        lost = np.setdiff1d(range(len(self._harness.sources)), self.images)
+        self._note("Left out of every mean after a failure", lost)
+        return tables
 
-    for name, settings in list(tables.items()):
-        if exact := [s for s, rows in settings.items() if np.isinf(rows["psnr-rgb"][images]).all()]:
-            notes.append(
+    def _add_lossless(self, name: str, rows: np.ndarray) -> None:
+        facts = (self._harness.facts[image] for image in self.images)
+        raw_bpp = np.mean([image.depth * image.shape[0] for image in facts])
+        bpp, *times = (float(rows[key][self.images].mean()) for key in ("bpp", *TIMES))
+        self.lossless.append(LosslessResult(name, bpp, float(raw_bpp / bpp), *times))
+
+    def _add_points(self, name: str, settings: dict[SweepPoint, np.ndarray]) -> None:
+        if exact := [s for s, rows in settings.items() if np.isinf(rows["psnr-rgb"][self.images]).all()]:
+            self.notes.append(
                 f"{name} decodes every image exactly at {some(map(str, exact))}: left off its curve."
             )
         # Models and folders come in no known order, so theirs is that of their rates.
-        order = sorted(settings, key=lambda s: settings[s]["bpp"][images].mean() if s.label else s.value)
-        tables[name] = {setting: settings[setting] for setting in order if setting not in exact}
-        if not tables[name]:
-            del tables[name]
-    if not tables:
-        return Averages({}, {}, lossless, images, average, notes)
+        order = sorted(settings, key=lambda s: settings[s]["bpp"][self.images].mean() if s.label else s.value)
+        if points := {setting: settings[setting] for setting in order if setting not in exact}:
+            self.points[name] = points
 
-    stacked = {name: np.stack(list(settings.values()), 1) for name, settings in tables.items()}
-    every_point = np.concatenate(list(stacked.values()), 1)
-    exact_somewhere = np.isinf(every_point["psnr-rgb"][images]).any(1)
-    if exact_somewhere.all() and average == "psnr":
-        average = "mse"
-        notes.append("Every image is decoded exactly somewhere, so the curves show the PSNR of the mean MSE.")
-    elif exact_somewhere.any():
-        fate = "left out of every curve" if average == "psnr" else "counted with an MSE of 0"
-        notes.append(
-            f"Decoded exactly at some setting, and {fate}: {_names(harness, images[exact_somewhere])}."
-        )
-        images = images[~exact_somewhere] if average == "psnr" else images
-    if (raised := every_point["rate_raised"][images].any(1)).any():
-        notes.append(
-            f"Too small for some rates, so these were doubled to fit: {_names(harness, images[raised])}."
-        )
-
-    covered = {}
-    for key, metric in metrics.items():
-        if not isinstance(metric, SetMetric):
-            covered[key] = np.isfinite(every_point[key][images]).all(1) | pools_errors(key, average)
-            notes += _left_out(harness, metric, f"all {key} means", images[~covered[key]])
-    points = {name: list(settings) for name, settings in tables.items()}
-    of_sets = _set_results(harness, metrics, points, images, notes)
-    digests = tuple(harness.sources[image].digest for image in images)
-    curves = {
-        name: _curve(name, table[images], covered, of_sets[name], digests, average)
-        for name, table in stacked.items()
-    }
-    return Averages(curves, points, lossless, images, average, notes)
-
-
-def _left_out(harness: Harness, metric: AnyMetric, what: str, images: Iterable[int]) -> Iterator[str]:
-    reasons: dict[str, list[int]] = {}
-    for image in images:
-        if min(harness.facts[image].shape[1:]) < metric.min_side:
-            why = f"under {metric.min_side} pixels a side"
-        elif metric.name in METRICS:
-            why = "without any error, or any signal, in a plane"
+    def _make_curves(self) -> None:
+        tables = {name: np.stack(list(points.values()), 1) for name, points in self.points.items()}
+        every_point = np.concatenate(list(tables.values()), 1)
+        exact = np.isinf(every_point["psnr-rgb"][self.images]).any(1)
+        if self.average == "mse":
+            self._note("Decoded exactly at some setting, and counted with an MSE of 0", self.images[exact])
+        elif exact.all():
+            self.average = "mse"
+            self.notes.append(
+                "Every image is decoded exactly somewhere, so the curves show the PSNR of the mean MSE."
+            )
         else:
-            why = "it has no finite value for them, or it failed"
-        reasons.setdefault(why, []).append(image)
-    return (f"Left out of {what}, as {why}: {_names(harness, which)}." for why, which in reasons.items())
+            self._note("Decoded exactly at some setting, and left out of every curve", self.images[exact])
+            self.images = self.images[~exact]
+        raised = every_point["rate_raised"][self.images].any(1)
+        self._note("Too small for some rates, so these were doubled to fit", self.images[raised])
 
+        metrics, covered = self._harness.plan.metrics, {}
+        for key, metric in metrics.items():
+            if not isinstance(metric, SetMetric):
+                covered[key] = np.isfinite(every_point[key][self.images]).all(1) | pools_errors(
+                    key, self.average
+                )
+                self._note_left_out(metric, f"all {key} means", self.images[~covered[key]])
+        self._harness.measure_originals(self.images.tolist())
+        of_sets: dict[str, dict[str, np.ndarray]] = {name: {} for name in tables}
+        for metric in metrics.values():
+            for name, key, values in self._distances(metric) if isinstance(metric, SetMetric) else ():
+                of_sets[name][key] = values
+        for name, table in tables.items():
+            self.curves[name] = self._curve(name, table[self.images], covered, of_sets[name])
 
-def _set_results(
-    harness: Harness,
-    metrics: Mapping[str, AnyMetric],
-    points: Mapping[str, Sequence[SweepPoint]],
-    images: np.ndarray,
-    notes: list[str],
-) -> dict[str, dict[str, np.ndarray]]:
-    """Each codec's results for the metrics of a whole set. All points cover the same images."""
-    results: dict[str, dict[str, np.ndarray]] = {name: {} for name in points}
-    every_point = [(name, setting) for name, settings in points.items() for setting in settings]
-    originals, outcomes = harness.original_features(images.tolist()), harness.session.outcomes
-    for metric in (metric for metric in metrics.values() if isinstance(metric, SetMetric)):
-        key = harness.session.metric_keys[metric.name]
-        counts = {
-            image: len(outcomes.samples(found[key]))
-            for image, found in sorted(originals.items())
-            if key in found and all((*point, image) in harness.features[key] for point in every_point)
-        }
-        counted = [image for image, count in counts.items() if count]
-        notes += _left_out(harness, metric, metric.name, sorted(originals.keys() - counted))
+    def _distances(self, metric: SetMetric) -> Iterator[tuple[str, str, np.ndarray]]:
+        """Each codec's results for a metric of a whole set, by key. All points cover the same images."""
+        harness, outcomes = self._harness, self._harness.session.outcomes
+        features = harness.features[harness.session.metric_keys[metric.name]]
+        every_point = [ORIGINAL, *((name, setting) for name in self.points for setting in self.points[name])]
+        complete = [i for i in self.images.tolist() if all((*point, i) in features for point in every_point)]
+        counts = {image: len(outcomes.samples(features[*ORIGINAL, image])) for image in complete}
+        counted = [image for image in complete if counts[image]]
+        self._note_left_out(metric, metric.name, np.setdiff1d(self.images, counted))
         if doubt := sample_doubt(metric, sum(counts.values())):
             warn(doubt)
-            notes.append(f"{doubt}.")
-        for name, settings in points.items() if counted else ():
-            values = np.full(len(settings), np.nan)
-            for index, setting in enumerate(settings):
-                decoded = [harness.features[key][name, setting, image] for image in counted]
+            self.notes.append(f"{doubt}.")
+        originals = [features[*ORIGINAL, image] for image in counted]
+        for name, points in self.points.items() if counted else ():
+            values = dict.fromkeys(points, np.nan)
+            for setting in points:
                 try:
-                    values[index] = outcomes.distance(metric, [originals[i][key] for i in counted], decoded)
+                    values[setting] = outcomes.distance(
+                        metric, originals, [features[name, setting, i] for i in counted]
+                    )
                 except RatelabError as error:
                     harness.failures.append(
                         Failure("all images", name, str(setting), printable(first_line(error)))
                     )
-            if not np.isfinite(values).all():
-                lacking = [
-                    str(s) for s, value in zip(settings, values, strict=True) if not np.isfinite(value)
-                ]
-                notes.append(f"{name} has no {metric.name} at {some(lacking)}.")
-            if np.isfinite(values).any():
-                results[name][metric.name] = values
-                if len(counted) < len(images):
-                    rates = [harness.rows[name][setting]["bpp"][counted].mean() for setting in settings]
-                    results[name][f"bpp:{metric.name}"] = np.array(rates)
-    return results
+            if lacking := [str(setting) for setting in points if not np.isfinite(values[setting])]:
+                self.notes.append(f"{name} has no {metric.name} at {some(lacking)}.")
+            if len(lacking) < len(points):
+                yield name, metric.name, np.array(list(values.values()))
+                if len(counted) < len(self.images):
+                    yield (
+                        name,
+                        f"bpp:{metric.name}",
+                        np.array([r["bpp"][counted].mean() for r in points.values()]),
+                    )
+
+    def _curve(
+        self, name: str, table: np.ndarray, covered: dict[str, np.ndarray], of_sets: dict[str, np.ndarray]
+    ) -> Curve:
+        """`table` is (images, points), and `covered` tells the images that count for each metric."""
+        results, per_image = {"bpp": table["bpp"].mean(0)}, {"bpp": table["bpp"].copy()}
+        for metric, counted in covered.items():
+            if counted.any():
+                results[metric] = mean_over_images(table[metric][counted], metric, self.average)
+                per_image[metric] = np.where(counted[:, None], table[metric], np.nan)
+                if not counted.all():
+                    results[f"bpp:{metric}"] = table["bpp"][counted].mean(0)
+        results |= of_sets | {key: table[key].mean(0) for key in TIMES if np.isfinite(table[key]).all()}
+        lists = {key: values.tolist() for key, values in results.items()}
+        digests = tuple(self._harness.sources[image].digest for image in self.images)
+        return Curve(name, lists, average=self.average, images=digests, per_image=per_image)
+
+    def _note_left_out(self, metric: AnyMetric, what: str, images: Iterable[int]) -> None:
+        def reason(image: int) -> str:
+            if min(self._harness.facts[image].shape[1:]) < metric.min_side:
+                return f"under {metric.min_side} pixels a side"
+            if metric.name in METRICS:
+                return "without any error, or any signal, in a plane"
+            return "it has no finite value for them, or it failed"
+
+        for why, which in _grouped((reason(image), image) for image in images).items():
+            self._note(f"Left out of {what}, as {why}", which)
+
+    def _note(self, text: str, images: Iterable[int]) -> None:
+        """Say something of these images, if there are any."""
+        if names := [self._harness.sources[image].name for image in images]:
+            self.notes.append(f"{text}: {some(names)}.")
 
 
-def _curve(
-    name: str,
-    table: np.ndarray,
-    covered: dict[str, np.ndarray],
-    of_sets: dict[str, np.ndarray],
-    images: tuple[str, ...],
-    average: Average,
-) -> Curve:
-    results, per_image = {"bpp": table["bpp"].mean(0)}, {"bpp": table["bpp"].copy()}
-    for metric, counted in covered.items():
-        if counted.any():
-            results[metric] = mean_over_images(table[metric][counted], metric, average)
-            per_image[metric] = np.where(counted[:, None], table[metric], np.nan)
-            if not counted.all():
-                results[f"bpp:{metric}"] = table["bpp"][counted].mean(0)
-    results |= of_sets | {key: table[key].mean(0) for key in TIMES if np.isfinite(table[key]).all()}
-    lists = {key: values.tolist() for key, values in results.items()}
-    return Curve(name, lists, average=average, images=images, per_image=per_image)
-
-
-def _without_failures(
-    harness: Harness, notes: list[str]
-) -> tuple[dict[str, dict[SweepPoint, np.ndarray]], np.ndarray]:
-    """Give up what costs least: a setting or a codec that fails on most images, or else the images."""
-    measured = np.array(sorted(harness.facts.keys() - harness.unreadable), int)
-    tables, failed_on = {}, {}
-    for name, settings in harness.rows.items():
-        failed = {setting: np.isnan(rows["bytes"][measured]) for setting, rows in settings.items()}
-        kept = {s: settings[s] for s in settings if measured.size and failed[s].mean() <= 0.5}
-        if not kept:
-            notes.append(
-                f"{name} {'failed on most' if settings else 'has no folder for these'} images, and is "
-                "left out."
-            )
-            continue
-        if len(kept) < len(settings):
-            notes.append(
-                f"{name} mostly failed at {some(str(s) for s in settings if s not in kept)}: left off."
-            )
-        tables[name], failed_on[name] = kept, np.any([failed[setting] for setting in kept], 0)
-    while tables and np.any(list(failed_on.values()), 0).all():
-        worst = max(failed_on, key=lambda name: int(failed_on[name].sum()))
-        notes.append(f"{worst} is left out, as its failures would leave no image that every codec shares.")
-        del tables[worst], failed_on[worst]
-    if not tables:
-        raise RatelabError(f"nothing could be measured: {min(harness.failures, default=notes[0])}")
-    images = measured[~np.any(list(failed_on.values()), 0)]
-    if lost := sorted(set(range(len(harness.sources))) - set(images.tolist())):
-        notes.append(f"Left out of every mean after a failure: {_names(harness, lost)}.")
-    return tables, images
-
-
-def _treatment(harness: Harness, images: np.ndarray) -> list[str]:
-    changed: dict[str, list[int]] = {}
-    for image in images:
-        for change in harness.facts[image].changes:
-            changed.setdefault(change, []).append(image)
-    return [
-        f"{change[0].upper()}{change[1:]} before any codec saw them: {_names(harness, which)}."
-        for change, which in changed.items()
-    ]
-
-
-def _names(harness: Harness, images: Iterable[int]) -> str:
-    return some(harness.sources[image].name for image in images)
+def _grouped(pairs: Iterable[tuple[str, int]]) -> dict[str, list[int]]:
+    groups: dict[str, list[int]] = {}
+    for text, image in pairs:
+        groups.setdefault(text, []).append(image)
+    return groups

@@ -36,7 +36,7 @@ class Trust(NamedTuple):
     rejected: str = ""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """A codec under its label, with the settings at which it is measured."""
 
@@ -59,6 +59,13 @@ class Candidate:
     def codec_at(self, setting: SweepPoint) -> Codec:
         return self.members[int(setting.value)] if self.members else self.codec
 
+    def networks(self) -> list[Codec]:
+        """For each of its codecs, the first of that size, as those cost the same. Other codecs have none."""
+        if not any(weight.ndim > 2 or weight.requires_grad for weight in self.codecs()[0].parameters()):
+            return []
+        first: dict[int, Codec] = {}
+        return [first.setdefault(parameter_count(codec), codec) for codec in self.codecs()]
+
     def doubts(self) -> tuple[str, ...]:
         """What is known, before anything is coded, to make its curve mean less than it seems to."""
         doubts, (low, high) = list(self.codec.caveats), self.codec.quality_range()
@@ -72,12 +79,12 @@ class Candidate:
         """The candidate for the set of that name. `alone` says that the study has no other set."""
         return self
 
-    def given_files(self, setting: SweepPoint, image: str) -> tuple[bytes, bytes] | None:
+    def given_files(self, setting: SweepPoint, image: str) -> tuple[bytes, bytes]:
         """The decoded picture and the bitstream of an image, if they were made elsewhere."""
-        return None
+        raise NotImplementedError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _MadeElsewhere(Candidate):
     """Each of its points is a folder of bitstreams and decoded pictures."""
 
@@ -113,6 +120,15 @@ class _MadeElsewhere(Candidate):
         if not (data := b"".join(map(read_bytes, streams))):
             raise RatelabError("its bitstream is empty")
         return read_bytes(picture), data
+
+
+def parameter_count(codec: Codec) -> int:
+    return sum(weight.numel() for weight in codec.parameters())
+
+
+def largest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """The order in which to give out their tasks, so that the workers end together."""
+    return sorted(candidates, key=lambda candidate: -parameter_count(candidate.codec))
 
 
 def split_label(text: str) -> tuple[str, str]:

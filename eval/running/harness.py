@@ -1,51 +1,45 @@
-"""Running the sweeps: what is cached is read, the rest is computed, and failures are set aside."""
+"""Sweeping the codecs over one set of images, into a table of measurements and a list of failures."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ratelab.codec.interface import Codec
-from ratelab.disk.files import read_bytes
 from ratelab.disk.names import printable
-from ratelab.errors import RatelabError
-from ratelab.eval.quality.metric import SetMetric
-from ratelab.eval.quality.names import METRICS, TIMES
-from ratelab.eval.rd.bjontegaard import Range
-from ratelab.eval.rd.curves import Average, mean_over_images
-from ratelab.eval.running.candidates import Candidate
-from ratelab.eval.running.fingerprint import code_fingerprint, versions
+from ratelab.eval.quality.metric import AnyMetric, SetMetric
+from ratelab.eval.quality.names import METRICS, STRUCTURAL, TIMES
+from ratelab.eval.rd.bjontegaard import Method, Range
+from ratelab.eval.rd.curves import Average, Curve, mean_over_images
+from ratelab.eval.running.candidates import Candidate, largest_first
 from ratelab.eval.running.metric_cache import Stored
-from ratelab.eval.running.session import Session
-from ratelab.eval.running.sources import Source, content_digest
-from ratelab.eval.running.sweeps import SweepPoint, next_values, reach, shared_window
-from ratelab.eval.running.tasks import (
-    Original,
-    OriginalFeatures,
-    Outcome,
-    Point,
-    TaskInput,
-    View,
-    read_original,
-)
-from ratelab.eval.running.workers import Job
+from ratelab.eval.running.session import Request, Session
+from ratelab.eval.running.sources import Source
+from ratelab.eval.running.sweeps import DEFAULT_RANGE, SweepPoint, next_values, reach, shared_window
+from ratelab.eval.running.tasks import IDENTITY, Cost, Outcome, Point, failure_in
 from ratelab.eval.study import Failure
 
+ORIGINAL = "", SweepPoint("quality")
+"""The codec and the setting under which the originals' own features are kept."""
 _MAX_ROUNDS = 8
 
 
-class Request(NamedTuple):
-    candidate: int
-    image: int
-    task: Point | View
+@dataclass(frozen=True)
+class Plan:
+    """What is the same for every set."""
+
+    metrics: Mapping[str, AnyMetric]
+    anchor: str | None
+    range: Range | None
+    method: Method
+    average: Average
+    views: int
 
 
-@dataclass(frozen=True, slots=True)
-class ImageFacts:
+class ImageFacts(NamedTuple):
     shape: tuple[int, int, int]
     depth: int
     changes: tuple[str, ...]
@@ -54,211 +48,122 @@ class ImageFacts:
 class Harness:
     """Holds, for each codec and setting, a row of numbers for each image: NaN until it is measured."""
 
-    def __init__(self, sources: Sequence[Source], candidates: Sequence[Candidate], session: Session) -> None:
-        self.sources, self.candidates, self.session = sources, candidates, session
+    def __init__(
+        self, sources: Sequence[Source], candidates: Sequence[Candidate], session: Session, plan: Plan
+    ) -> None:
+        self.sources, self.candidates, self.session, self.plan = sources, candidates, session, plan
         self.rows: dict[str, dict[SweepPoint, np.ndarray]] = {candidate.name: {} for candidate in candidates}
         self.facts: dict[int, ImageFacts] = {}
+        self.kmacs: dict[Codec, list[float] | None] = {}
+        """Of each network's encoder and decoder, or None if they cannot be counted."""
         self.failures: list[Failure] = []
         self.unreadable: set[int] = set()
         self.without_header: set[str] = set()
         """The codecs whose rates leave out their files' headers."""
-        # A row's fields, and their keys in an outcome.
-        self._fields = {key: key for key in ("bytes", "bpp", *METRICS, *TIMES, "rate_raised")}
         of_sets = [key for key, metric in session.options.metrics.items() if isinstance(metric, SetMetric)]
-        self._fields |= {name: key for name, key in session.metric_keys.items() if key not in of_sets}
         self.features: dict[str, dict[tuple[str, SweepPoint, int], Stored]] = {key: {} for key in of_sets}
         """For the metrics of a whole set: by their key, and then by codec, setting and image."""
-        self._loaded = -1, b""
+        # A row's fields, and their keys in an outcome.
+        self._fields = {key: key for key in ("bytes", "bpp", *METRICS, *TIMES, "rate_raised")}
+        self._fields |= {name: key for name, key in session.metric_keys.items() if key not in of_sets}
+        self._places = {source: image for image, source in enumerate(sources)}
 
-    def sweep(
-        self, *, structural: bool, average: Average, windows: Callable[["Harness"], dict[str, Range]]
-    ) -> None:
-        """Measure in rounds. After each, `windows` says what PSNRs each adaptive sweep still has to cover."""
-        pending = [set(candidate.sweep.values) for candidate in self.candidates]
+    def sweep(self, anchor: str | None, published: Curve | None) -> dict[str, Range]:
+        """Measure in rounds, until each lossy codec covers its window of PSNRs. Return those windows.
+
+        `published` is the anchor's curve, if that is not measured here.
+        """
+        pending = {candidate: set(candidate.sweep.values) for candidate in self.candidates}
+        lossy = [candidate for candidate in self.candidates if candidate.sweep.kind != "lossless"]
+        costs = [Request(Cost(), network) for c in lossy for network in dict.fromkeys(c.networks())]
         for _ in range(_MAX_ROUNDS):
-            self._measure(pending, structural)
-            wanted = windows(self)
-            pending = [
-                next_values(e.sweep.kind, self.psnr_at(e.name, average), wanted[e.name], e.sweep.qualities)
-                if e.sweep.adaptive
-                else set()
-                for e in self.candidates
-            ]
-            by_rate = [i for i, e in enumerate(self.candidates) if e.sweep.adaptive and e.sweep.kind == "bpp"]
-            shared = set().union(*(pending[index] for index in by_rate))  # these stay at equal rates
-            pending = [shared if index in by_rate else values for index, values in enumerate(pending)]
-            if not any(pending):
+            self._measure(pending, costs)
+            psnrs = {candidate: self._psnr_at(candidate) for candidate in lossy}
+            windows = self._windows(psnrs, anchor, published)
+            pending = {
+                c: next_values(c.sweep.kind, psnrs[c], windows[c.name], c.sweep.qualities)
+                for c in lossy
+                if c.sweep.adaptive
+            }
+            by_rate = [c for c in pending if c.sweep.kind == "bpp"]  # these stay at equal rates
+            pending |= dict.fromkeys(by_rate, set().union(*(pending[c] for c in by_rate)))
+            costs = []
+            if not any(pending.values()):
                 break
+        return windows
 
-    def psnr_at(self, name: str, average: Average) -> dict[float, float]:
+    def measure_originals(self, images: Sequence[int]) -> None:
+        """Add these images' own features, for the metrics of a whole set."""
+        point = Point(ORIGINAL[1], metrics=tuple(self.features))
+        requests = [Request(point, IDENTITY, self.sources[image]) for image in images if self.features]
+        for request, outcome in self.session.run(requests, len(requests)):
+            assert request.source is not None
+            self._record(*ORIGINAL, self._places[request.source], outcome)
+
+    def _psnr_at(self, candidate: Candidate) -> dict[float, float]:
         """A codec's mean PSNR at each setting, from its own results alone, so that it stays cached."""
-        settings = self.rows[name]
+        if not (settings := self.rows[candidate.name]):
+            return {}
         psnr = np.stack([rows["psnr-rgb"] for rows in settings.values()], 1)
         means = np.where(np.isinf(psnr).any(0), np.inf, np.nan)
         usable = np.isfinite(psnr).any(0)
         images = np.isfinite(psnr[:, usable]).all(1)
         if images.any():
-            means[usable] = mean_over_images(psnr[images][:, usable], "psnr-rgb", average)
+            means[usable] = mean_over_images(psnr[images][:, usable], "psnr-rgb", self.plan.average)
         return {setting.value: mean for setting, mean in zip(settings, means.tolist(), strict=True)}
 
-    def reach(self, candidate: Candidate, average: Average) -> Range:
-        psnr_at = self.psnr_at(candidate.name, average) if self.rows[candidate.name] else {}
-        if candidate.sweep.adaptive:
-            return reach(candidate.sweep.kind, psnr_at, candidate.sweep.qualities)
-        finite = list(filter(math.isfinite, psnr_at.values()))
-        return min(finite, default=-math.inf), max(finite, default=math.inf)
+    def _windows(
+        self, psnrs: Mapping[Candidate, Mapping[float, float]], anchor: str | None, published: Curve | None
+    ) -> dict[str, Range]:
+        """For each codec, the PSNRs at which it can meet the anchor. The anchor has to cover them all."""
+        if self.plan.range is not None:
+            return {candidate.name: self.plan.range for candidate in psnrs}
+        reaches = {candidate.name: reach(candidate.sweep, psnr_at) for candidate, psnr_at in psnrs.items()}
+        anchors = reaches.get(anchor or "", (-math.inf, math.inf))
+        if published is not None and "psnr-rgb" in published.results and len(psnr := published.points()[1]):
+            anchors = float(psnr.min()), float(psnr.max())
+        windows = {name: shared_window(DEFAULT_RANGE, own, anchors) for name, own in reaches.items()}
+        if anchor in windows:
+            lows, highs = zip(*windows.values(), strict=True)
+            windows[anchor] = min(lows), max(highs)
+        return windows
 
-    def original(self, image: int) -> Original:
-        return read_original(self._read(image), self.session.options.deep)
-
-    def run(self, requests: Iterable[Request], count: int) -> Iterator[tuple[Request, Outcome]]:
-        """The outcome of each request, in any order. What the cache lacks is computed and added."""
-        session = self.session
-        session.plan(count)
-        answered: list[tuple[Request, Outcome]] = []
-        requests = iter(requests)
-        # Cached outcomes pile up while a job is looked for. Taking the requests in parts bounds them.
-        while part := list(itertools.islice(requests, 2000)):
-            for job, outcome in session.workers.run(self._jobs(part, answered)):
-                request, key, earlier = job.ticket
-                if not outcome.keys() & {"error", "unreadable"}:
-                    # The first times stay. A view's file is its picture, and a point's its coded file.
-                    file, errors = outcome.pop("file", None), outcome.pop("metric_errors", [])
-                    outcome = earlier | outcome if file is None else outcome | _figures_of(earlier, outcome)
-                    own = job.inputs.file if job.inputs.picture is None else None
-                    outcome = session.outcomes.put(
-                        key, self.sources[request.image].name, outcome, own if file is None else file
-                    )
-                    session.computed += 1
-                    outcome |= {"file": file, "metric_errors": errors}
-                session.advance()
-                yield request, session.counted(outcome)
-            yield from ((request, session.counted(outcome)) for request, outcome in answered)
-            answered.clear()
-
-    def original_features(self, images: Sequence[int]) -> dict[int, Outcome]:
-        """For each of these originals, its features under the keys of the metrics of a whole set."""
-        session, found = self.session, dict[int, Outcome]()
-        suffix = f" original {session.options.deep} {code_fingerprint(Original.__module__)} {versions()}"
-
-        def jobs() -> Iterator[Job]:
-            for image in images:
-                source = self.sources[image]
-                found[image] = session.outcomes.get(source.digest + suffix, source.name) or {}
-                if lacking := tuple(key for key in self.features if key not in found[image]):
-                    session.plan(1)
-                    yield Job((), OriginalFeatures(lacking), TaskInput(self._read(image)), image)
-
-        for job, outcome in session.workers.run(jobs()) if self.features else ():
-            source = self.sources[job.ticket]
-            errors = outcome.pop("metric_errors", []) + [
-                outcome.pop(k) for k in ("error", "unreadable") if k in outcome
-            ]
-            self.failures += [Failure(source.name, "", "", printable(error)) for error in errors]
-            found[job.ticket] |= session.outcomes.put(source.digest + suffix, source.name, outcome)
-            session.advance()
-        return found
-
-    def _jobs(self, requests: list[Request], answered: list[tuple[Request, Outcome]]) -> Iterator[Job]:
-        for request in requests:
-            found = self._look_up(request)
-            if isinstance(found, Job):
-                yield found
-            else:
-                answered.append((request, found))
-                self.session.advance()
-
-    def _look_up(self, request: Request) -> Job | Outcome:
-        candidate, task, cache = self.candidates[request.candidate], request.task, self.session.cache
-        codec: Codec = candidate.codec_at(task.setting)
-        source = self.sources[request.image]
-        prefix = f"{source.digest} {self.session.fingerprint(codec)} "
-        try:
-            picture, file = candidate.given_files(task.setting, source.name) or (None, None)
-        except RatelabError as error:
-            return {"error": str(error)}
-        if picture is not None and file is not None:
-            prefix += f"{content_digest(picture)} {len(file)} "
-        earlier = self.session.outcomes.get(key := prefix + task.key, source.name)
-        if earlier is not None and isinstance(task, View) and (shown := cache.file(key)) is not None:
-            self.session.cached += 1
-            return earlier | {"file": shown}
-        if earlier is not None and isinstance(task, Point):
-            if (lacking := task.lacking(earlier)) is None:
-                self.session.cached += 1
-                return earlier
-            task = lacking
-        if file is None and (earlier is not None or isinstance(task, View)):
-            file = cache.file(prefix + Point(task.setting).key)
-        try:
-            inputs = TaskInput(self._read(request.image), file, picture, source.name)
-        except RatelabError as error:
-            return {"unreadable": str(error)}
-        return Job((self.session.index_of(codec),), task, inputs, (request, key, earlier or {}))
-
-    def _measure(self, pending: list[set[float]], structural: bool) -> None:
+    def _measure(self, pending: Mapping[Candidate, set[float]], costs: Sequence[Request]) -> None:
+        structural = not self.plan.metrics.keys().isdisjoint(STRUCTURAL)
         metrics = tuple(self.session.options.metrics)
         points = [
-            (index, Point(setting) if setting.kind == "lossless" else Point(setting, structural, metrics))
-            for index, (candidate, values) in enumerate(zip(self.candidates, pending, strict=True))
-            for setting in map(candidate.sweep.setting, sorted(values))
+            (candidate, Point(setting) if setting.kind == "lossless" else Point(setting, structural, metrics))
+            for candidate in largest_first(pending)
+            for setting in map(candidate.sweep.setting, sorted(pending[candidate]))
         ]
-        # The largest networks go first, so that the workers end together.
-        points.sort(key=lambda item: -sum(map(torch.numel, self.candidates[item[0]].codec.parameters())))
         row = np.dtype([(name, float) for name in self._fields])
-        for index, point in points:
-            self.rows[self.candidates[index].name][point.setting] = np.full(len(self.sources), np.nan, row)
-        images = [image for image in range(len(self.sources)) if image not in self.unreadable]
-        requests = (Request(index, image, point) for image in images for index, point in points)
-        for (index, image, task), outcome in self.run(requests, len(images) * len(points)):
-            self._record(self.candidates[index].name, image, task.setting, outcome)
+        for candidate, point in points:
+            self.rows[candidate.name][point.setting] = np.full(len(self.sources), np.nan, row)
+        sources = [source for image, source in enumerate(self.sources) if image not in self.unreadable]
+        requests = (Request(point, c.codec_at(point.setting), s, c) for s in sources for c, point in points)
+        count = len(costs) + len(sources) * len(points)
+        for request, outcome in self.session.run(itertools.chain(costs, requests), count):
+            match request:
+                case Request(Point(setting), _, Source() as source, Candidate(name)):
+                    self._record(name, setting, self._places[source], outcome)
+                case _:
+                    self.kmacs[request.codec] = outcome.get("kmacs")
 
-    def _record(self, codec: str, image: int, setting: SweepPoint, outcome: Outcome) -> None:
-        name = self.sources[image].name
+    def _record(self, codec: str, setting: SweepPoint, image: int, outcome: Outcome) -> None:
         if "unreadable" in outcome:
-            if image not in self.unreadable:
-                self.unreadable.add(image)
-                self.failures.append(Failure(name, "", "", printable(outcome["unreadable"])))
-        elif "error" in outcome:
-            self.failures.append(Failure(name, codec, str(setting), printable(outcome["error"])))
-        else:
-            self.failures += [
-                Failure(name, codec, str(setting), printable(e)) for e in outcome.get("metric_errors", ())
-            ]
+            if image in self.unreadable:
+                return
+            self.unreadable.add(image)
+            codec = ""  # the image itself is at fault
+        for cause in filter(None, [failure_in(outcome), *outcome.get("metric_errors", ())]):
+            self.failures.append(
+                Failure(self.sources[image].name, codec, codec and str(setting), printable(cause))
+            )
+        for key in self.features.keys() & outcome.keys():
+            self.features[key][codec, setting, image] = outcome[key]
+        if codec and failure_in(outcome) is None:
             if outcome.get("without_header"):
                 self.without_header.add(codec)
-            for key in self.features.keys() & outcome.keys():
-                self.features[key][codec, setting, image] = outcome[key]
             values = {"rate_raised": False} | outcome
-            self.rows[codec][setting][image] = tuple(
-                values.get(key, math.nan) for key in self._fields.values()
-            )
-            self.facts[image] = ImageFacts(
-                tuple(outcome["shape"]), outcome["depth"], tuple(outcome["changes"])
-            )
-
-    def _read(self, image: int) -> bytes:
-        if self._loaded[0] != image:
-            data = read_bytes(self.sources[image].path)
-            if content_digest(data) != self.sources[image].digest:
-                raise RatelabError("the file changed during the run")
-            self._loaded = image, data
-        return self._loaded[1]
-
-
-def _figures_of(earlier: Outcome, again: Outcome) -> Outcome:
-    """An image had to be coded again, as its file had left the cache. If it came out the same, all holds."""
-    return earlier if all(earlier.get(key) == again.get(key) for key in ("bpp", "mse")) else {}
-
-
-def overlap_windows(
-    harness: Harness, wanted: Range, anchor: str | None, anchor_reach: Range | None, average: Average
-) -> dict[str, Range]:
-    """For each codec, the PSNRs at which it can meet the anchor. The anchor has to cover them all."""
-    reaches = {e.name: harness.reach(e, average) for e in harness.candidates if e.sweep.kind != "lossless"}
-    if anchor_reach is None:
-        anchor_reach = reaches.get(anchor or "", (-math.inf, math.inf))
-    windows = {name: shared_window(wanted, own, anchor_reach) for name, own in reaches.items()}
-    if anchor in windows:
-        windows[anchor] = min(low for low, _ in windows.values()), max(high for _, high in windows.values())
-    return windows
+            self.rows[codec][setting][image] = tuple(values.get(k, math.nan) for k in self._fields.values())
+            self.facts[image] = ImageFacts(tuple(values["shape"]), values["depth"], tuple(values["changes"]))

@@ -40,9 +40,10 @@ class MetricCache:
         }
         self._file: IO[bytes] | None = None
 
-    def get(self, entry: str, image_name: str) -> Outcome | None:
+    def get(self, entry: str, image_name: str) -> Outcome:
+        """It is empty if nothing is cached."""
         if (outcome := self._results.get(entry)) is None:
-            return None
+            return {}
         for key in self._by_name:
             if f"{key} {image_name}" in outcome:
                 outcome[key] = outcome[f"{key} {image_name}"]
@@ -51,7 +52,7 @@ class MetricCache:
                 outcome[key] = self._stored(data)
         return outcome
 
-    def put(self, entry: str, image_name: str, outcome: Outcome, file: bytes | None = None) -> Outcome:
+    def put(self, entry: str, image_name: str | None, outcome: Outcome, file: bytes | None) -> Outcome:
         """Cache an outcome, and return it as `get` would."""
         outcome = dict(outcome)
         for key in self._features:

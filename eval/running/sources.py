@@ -24,6 +24,11 @@ class Source:
     digest: str
     """Of the file's bytes. Empty if they cannot be read."""
 
+    def read(self) -> bytes:
+        if content_digest(data := read_bytes(self.path)) != self.digest:
+            raise RatelabError("the file changed during the run")
+        return data
+
 
 def find_sources(paths: Sequence[PathLike], skip: Iterable[PathLike]) -> list[Source]:
     """The images, named by their paths below the folder that they share."""

@@ -109,15 +109,15 @@ def _axis(kind: Kind, qualities: Range) -> _Axis:
     return replace(axis, lowest=int(qualities[0]), highest=int(qualities[1])) if kind == "quality" else axis
 
 
-def reach(kind: Kind, psnr_at: Mapping[float, float], qualities: Range = (1, 100)) -> Range:
-    """The PSNRs past which a codec is known not to go. An end that was not tried is infinite."""
-    axis = _axis(kind, qualities)
+def reach(sweep: Sweep, psnr_at: Mapping[float, float]) -> Range:
+    """The PSNRs past which a sweep is known not to go. An end that it may still extend is infinite."""
     finite = [psnr for psnr in psnr_at.values() if math.isfinite(psnr)]
+    low, high = min(finite, default=-math.inf), max(finite, default=math.inf)
+    if not sweep.adaptive:
+        return low, high
+    axis = _axis(sweep.kind, sweep.qualities)
     steps = [axis.step_of(value) for value in psnr_at]
-    return (
-        min(finite) if finite and min(steps) <= axis.lowest else -math.inf,
-        max(finite) if finite and max(steps) >= axis.highest else math.inf,
-    )
+    return low if min(steps) <= axis.lowest else -math.inf, high if max(steps) >= axis.highest else math.inf
 
 
 def shared_window(wanted: Range, a: Range, b: Range) -> Range:

@@ -6,10 +6,10 @@ import math
 import time
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import safetensors.torch
@@ -17,7 +17,7 @@ import torch
 from PIL import AvifImagePlugin
 from torch import Tensor
 
-from ratelab.codec.interface import Codec, own_quality
+from ratelab.codec.interface import DEFAULT_QUALITY, Codec, CodecOutput, Quality, own_quality
 from ratelab.errors import RatelabError, first_line
 from ratelab.eval.quality.built_in import measure_levels
 from ratelab.eval.quality.metric import AnyMetric, SetMetric
@@ -33,9 +33,10 @@ from ratelab.tensors.devices import device_of, synchronize
 
 Outcome = dict[str, Any]
 """JSON values, with bytes for `file` and for features. `error` is a codec's, and `unreadable` an image's."""
+Result = TypeVar("Result")
 
+RATE_TOLERANCE = 0.02  # of a view's logarithmic rate
 _HEADER_BYTES = 1024  # a budget below this may hold no more than a file's headers
-_RATE_TOLERANCE = 0.02
 _RATE_TRIALS = 4
 _COUNTED_SIDE = 256
 _warmed_up: weakref.WeakKeyDictionary[Codec, set[tuple[str, int]]] = weakref.WeakKeyDictionary()
@@ -48,7 +49,6 @@ class RunOptions(NamedTuple):
     """Those beyond the built-in ones, by their keys in an outcome."""
     device: str | None
     deep: bool
-    without_header: bool = False
 
 
 class TaskInput(NamedTuple):
@@ -89,6 +89,24 @@ class Original:
         return levels(y.mean(0, keepdim=True) / 255, self.depth) if len(y) == 3 else y.repeat(3, 1, 1)
 
 
+class _Identity(Codec):
+    """It stands for the originals where the metrics of a whole set need their features."""
+
+    rate_is_estimated = True
+
+    def forward(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
+        return CodecOutput(x, x.new_ones(len(x)))
+
+
+IDENTITY = _Identity()
+
+
+class Task(Protocol):
+    """Its `run` gets the job's codecs. If the job has an image, those follow the three that `Point` names."""
+
+    def run(self, *arguments: Any, **keywords: Any) -> Outcome: ...
+
+
 @dataclass(frozen=True)
 class Point:
     """Encode at a setting, decode, and measure. Given the file, it only decodes and measures."""
@@ -108,34 +126,22 @@ class Point:
         metrics = tuple(key for key in self.metrics if key not in outcome)
         return Point(self.setting, structural, metrics) if structural or metrics else None
 
-    def run(self, codec: Codec, original: Original, inputs: TaskInput, options: RunOptions) -> Outcome:
+    def run(self, original: Original, inputs: TaskInput, options: RunOptions, codec: Codec) -> Outcome:
         decoded, outcome = _coded(codec, original, self.setting, inputs)
         outcome |= measure_levels(original.levels, decoded, structural=self.structural)
         if self.setting.kind == "lossless" and outcome["mse"]:
             raise RatelabError("the decoded image differs from the original, so it is not lossless")
-        outcome |= _scores(self.metrics, original.levels, decoded, inputs.name, options)
+        device = torch.device(options.device or "cpu")
+        for key in self.metrics:
+            try:
+                if isinstance(metric := options.metrics[key], SetMetric):
+                    samples = samples_of(metric, decoded, device).contiguous()
+                    outcome[key] = safetensors.torch.save({"samples": samples})
+                else:
+                    outcome[key] = value_of(metric, original.levels, decoded, device, inputs.name)
+            except RatelabError as error:  # the file and its other figures are still good
+                outcome.setdefault("metric_errors", []).append(first_line(error))
         return outcome | {"shape": list(decoded.shape), "depth": original.depth, "changes": original.changes}
-
-
-@dataclass(frozen=True)
-class OriginalFeatures:
-    """The features of the image itself, for the metrics of a whole set. It needs no codec."""
-
-    metrics: tuple[str, ...]
-
-
-def _scores(keys: Sequence[str], x: Tensor, y: Tensor, name: str | None, options: RunOptions) -> Outcome:
-    """Each metric's value, or the features of `y`. A failure leaves the file and its other figures good."""
-    outcome, device = dict[str, Any](), torch.device(options.device or "cpu")
-    for key in keys:
-        try:
-            if isinstance(metric := options.metrics[key], SetMetric):
-                outcome[key] = safetensors.torch.save({"samples": samples_of(metric, y, device).contiguous()})
-            else:
-                outcome[key] = value_of(metric, x, y, device, name)
-        except RatelabError as error:
-            outcome.setdefault("metric_errors", []).append(first_line(error))
-    return outcome
 
 
 @dataclass(frozen=True)
@@ -150,7 +156,10 @@ class View:
     def key(self) -> str:
         return f"view {Point(self.setting).key} {self.known!r}"
 
-    def run(self, codec: Codec, original: Original, inputs: TaskInput, options: RunOptions) -> Outcome:
+    def lacking(self, outcome: Outcome) -> "View | None":
+        return None if outcome["file"] else self
+
+    def run(self, original: Original, inputs: TaskInput, options: RunOptions, codec: Codec) -> Outcome:
         if self.known:
             inputs = inputs._replace(file=self._search(codec, original.image()))
         decoded, outcome = _coded(codec, original, self.setting, inputs)
@@ -176,7 +185,7 @@ class View:
                 break
             files[quality] = data
             miss_at[quality] = math.log(8 * len(data) / x[0].numel() / bpp)
-            if abs(miss_at[quality]) < _RATE_TOLERANCE:
+            if abs(miss_at[quality]) < RATE_TOLERANCE:
                 break
         return files[min(files, key=lambda quality: abs(miss_at[quality]))]
 
@@ -187,8 +196,7 @@ class Cost:
 
     key = "cost"
 
-    def run(self, *codecs: Codec) -> Outcome:
-        (codec,) = codecs
+    def run(self, codec: Codec) -> Outcome:
         ramp = torch.linspace(0, 1, _COUNTED_SIDE)
         x = (ramp[:, None] * ramp).expand(3, -1, -1).mul(255).round() / 255
         passes = codec.countable_passes(x)
@@ -198,13 +206,8 @@ class Cost:
         return {"kmacs": [count_flops(work) / 2000 / _COUNTED_SIDE**2 for work in passes]}
 
 
-class CodecTask(Protocol):
-    """A task that needs no image of the study."""
-
-    def run(self, *codecs: Codec) -> Outcome: ...
-
-
-Task = Point | View | OriginalFeatures | CodecTask
+def failure_in(outcome: Outcome) -> str | None:
+    return outcome.get("error", outcome.get("unreadable"))
 
 
 def perform(codecs: Sequence[Codec], task: Task, inputs: TaskInput, options: RunOptions) -> Outcome:
@@ -221,12 +224,7 @@ def perform(codecs: Sequence[Codec], task: Task, inputs: TaskInput, options: Run
                 if options.device is not None:
                     _place(codec, torch.device(options.device))
                 stack.enter_context(codec.evaluating())
-            if not isinstance(task, Point | View | OriginalFeatures):
-                return task.run(*codecs)
-            assert original is not None
-            if isinstance(task, OriginalFeatures):
-                return _scores(task.metrics, original.levels, original.levels, inputs.name, options)
-            return task.run(codecs[0], original, inputs, options)
+            return task.run(*codecs) if original is None else task.run(original, inputs, options, *codecs)
         except RatelabError as error:
             return {"error": first_line(error)}
         except (Exception, SystemExit) as error:  # anyone's codec, so anything
@@ -263,32 +261,21 @@ def _coded(
         decoded, size = codec.decode(inputs.file), len(inputs.file)
     else:
         _warm_up(codec, x, setting)
-        data, encoding_time, raised = encode_at(codec, x, setting)
-        with _Clock(codec) as clock:
-            decoded, size = codec.decode(data), len(data)
-        outcome = {
-            "file": data,
-            "encoding_time": encoding_time,
-            "decoding_time": clock.seconds,
-            "rate_raised": raised,
-        }
+        data, encoding, raised = encode_at(codec, x, setting)
+        (decoded, decoding), size = _timed(codec, codec.decode, data), len(data)
+        outcome = {"file": data, "encoding_time": encoding, "decoding_time": decoding, "rate_raised": raised}
     if (file := outcome.get("file", inputs.file)) is not None:
         outcome["bytes_without_header"] = codec.size_without_header(file)
     return original.alike(decoded), outcome | {"bytes": size, "bpp": 8 * size / x[0].numel()}
 
 
-class _Clock:
-    def __init__(self, codec: Codec) -> None:
-        self._device = device_of(codec)
-
-    def __enter__(self) -> "_Clock":
-        synchronize(self._device)
-        self.seconds = -time.perf_counter()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        synchronize(self._device)
-        self.seconds += time.perf_counter()
+def _timed(codec: Codec, work: Callable[..., Result], given: object, **target: Any) -> tuple[Result, float]:
+    """The result and its seconds. The clock waits for the codec's device."""
+    synchronize(device := device_of(codec))
+    start = time.perf_counter()
+    result = work(given, **target)
+    synchronize(device)
+    return result, time.perf_counter() - start
 
 
 def _place(codec: Codec, device: torch.device) -> None:
@@ -328,8 +315,7 @@ def encode_at(codec: Codec, x: Tensor, setting: SweepPoint) -> tuple[bytes, floa
             target = {"quality": setting.quality}
         own = x.clone(memory_format=torch.contiguous_format)  # a codec may write into its input
         try:
-            with _Clock(codec) as clock:
-                data = codec.encode(own, **target)
+            data, seconds = _timed(codec, codec.encode, own, **target)
         except RatelabError:
             if setting.kind != "bpp" or value * x[0].numel() / 8 >= _HEADER_BYTES:
                 raise
@@ -339,4 +325,4 @@ def encode_at(codec: Codec, x: Tensor, setting: SweepPoint) -> tuple[bytes, floa
             raise RatelabError(
                 f"encode gave {'no bytes' if data == b'' else type(data).__name__}, not a file"
             )
-        return bytes(data), clock.seconds, value != setting.value
+        return bytes(data), seconds, value != setting.value

@@ -3,121 +3,113 @@
 import base64
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from ratelab.errors import RatelabError
-from ratelab.eval.rd.curves import Curve
-from ratelab.eval.running.candidates import Candidate
-from ratelab.eval.running.harness import Harness, Request
+from ratelab.eval.running.candidates import Candidate, largest_first
+from ratelab.eval.running.session import Request, Session
+from ratelab.eval.running.sources import Source
 from ratelab.eval.running.sweeps import SweepPoint
-from ratelab.eval.running.tasks import Outcome, View
+from ratelab.eval.running.tasks import RATE_TOLERANCE, Outcome, View, failure_in, read_original
 from ratelab.eval.study import VIEW_SIDE
 from ratelab.pixels import to_pillow
 
 Box = tuple[int, int, int, int]
 """Left, top, width and height."""
-Measured = Mapping[str, Sequence[tuple[SweepPoint, float]]]
-"""For each codec, its settings and their rates on one image."""
+Rates = Mapping[SweepPoint, float]
+"""A codec's settings, and their rates on one image."""
+Measured = Mapping[Candidate, Rates]
 
 MAX_PICTURES = 96  # bounds the report at about 12 MB
-_POSITIONS = (0.15, 0.55)  # between the lowest and the highest log-rate that every codec was seen to reach
+POSITIONS = (0.15, 0.55)  # between the lowest and the highest log-rate that every codec was seen to reach
 _CELL = 8
 
 
+def spread_rows(images: int, codecs: int, wanted: int) -> list[int]:
+    """The places of the evenly spread images that the viewer shows."""
+    count = min(wanted, images, max(MAX_PICTURES // (len(POSITIONS) * (codecs + 1)), 1)) if codecs else 0
+    return [int((i + 0.5) * images / count) for i in range(count)]
+
+
 def make_views(
-    harness: Harness,
-    curves: Mapping[str, Curve],
-    settings: Mapping[str, list[SweepPoint]],
-    images: np.ndarray,
-    count: int,
-) -> list[dict[str, Any]]:
-    """For `count` evenly spread images and two rates each: a part of the original, and each codec's."""
-    count = (
-        min(count, len(images), max(MAX_PICTURES // (len(_POSITIONS) * (len(curves) + 1)), 1))
-        if curves
-        else 0
-    )
-    views = []
-    for row in (int((i + 0.5) * len(images) / count) for i in range(count)):
-        image = int(images[row])
-        measured = {
-            name: list(zip(settings[name], curve.per_image["bpp"][row].tolist(), strict=True))
-            for name, curve in curves.items()
-        }
+    session: Session, images: Mapping[Source, Measured], titles: Mapping[Candidate, str]
+) -> Iterator[dict[str, Any]]:
+    """For each image at two rates: a part of the original, and the same part from each codec."""
+    wanted = [
+        (source, bpp, measured)
+        for source, measured in images.items()
+        for bpp in sorted({shared_rate(measured, position) for position in POSITIONS})
+    ]
+    for (source, bpp, _), outcomes in zip(wanted, pictures_near(session, wanted), strict=True):
         try:
-            original = to_pillow(harness.original(image).image())
+            original = to_pillow(read_original(session.read(source), session.options.deep).image())
         except RatelabError:
             continue
-        rates = sorted({shared_rate(measured, position) for position in _POSITIONS})
-        for bpp, outcomes in zip(rates, _pictures(harness, image, rates, measured), strict=True):
-            pictures = {
-                name: Image.open(io.BytesIO(o["file"])) for name, o in outcomes.items() if "file" in o
-            }
-            box = busiest_box(original, list(pictures.values()), (VIEW_SIDE, VIEW_SIDE))
-            tiles = [
-                {"name": curves[name].title, "error": outcome.get("error") or outcome.get("unreadable")}
-                | (
-                    {"bpp": outcome["bpp"], "picture": _embedded(pictures[name], box)}
-                    if name in pictures
-                    else {}
-                )
-                | {"psnr": outcome["psnr"] if math.isfinite(outcome.get("psnr", math.nan)) else None}
-                for name, outcome in outcomes.items()
-            ]
-            name = harness.sources[image].name
-            views.append(
-                {"image": name, "bpp": bpp, "box": box, "original": _embedded(original, box), "tiles": tiles}
-            )
-    return views
-
-
-def pictures_near(harness: Harness, image: int, bpp: float, measured: Measured) -> dict[str, Outcome]:
-    """A codec of fixed points gives its nearest. Any other is searched."""
-    return _pictures(harness, image, [bpp], measured)[0]
-
-
-def _pictures(
-    harness: Harness, image: int, rates: Sequence[float], measured: Measured
-) -> list[dict[str, Outcome]]:
-    indices = {candidate.name: index for index, candidate in enumerate(harness.candidates)}
-    requests = [
-        {
-            name: Request(indices[name], image, _view(harness.candidates[indices[name]], bpp, seen))
-            for name, seen in measured.items()
-            if seen and name in indices
+        pictures = {c: Image.open(io.BytesIO(o["file"])) for c, o in outcomes.items() if "file" in o}
+        box = busiest_box(original, list(pictures.values()), (VIEW_SIDE, VIEW_SIDE))
+        tiles = [
+            {"name": titles[c], "error": failure_in(outcome)}
+            | ({"bpp": outcome["bpp"], "picture": _embedded(pictures[c], box)} if c in pictures else {})
+            | {"psnr": outcome["psnr"] if math.isfinite(outcome.get("psnr", math.nan)) else None}
+            for c, outcome in outcomes.items()
+        ]
+        yield {
+            "image": source.name,
+            "bpp": bpp,
+            "box": box,
+            "original": _embedded(original, box),
+            "tiles": tiles,
         }
-        for bpp in rates
-    ]
-    distinct = dict.fromkeys(request for row in requests for request in row.values())
-    outcomes = dict(harness.run(distinct, len(distinct)))
-    return [{name: outcomes[request] for name, request in row.items()} for row in requests]
 
 
-def _view(candidate: Candidate, bpp: float, seen: Sequence[tuple[SweepPoint, float]]) -> View:
-    if seen[0][0].label or candidate.kind != "measured" or len(set(candidate.codec.quality_range())) == 1:
-        return View(nearest_setting(seen, bpp))
-    return View(
-        SweepPoint("bpp", bpp), tuple((float(s.value), rate) for s, rate in seen if s.kind == "quality")
-    )
+def pictures_near(
+    session: Session, wanted: Sequence[tuple[Source, float, Measured]]
+) -> Iterator[dict[Candidate, Outcome]]:
+    """Each codec's view of each image at a rate, in the order asked. The workers go on meanwhile."""
+    rows = [{c: _request(c, source, bpp, rates[c]) for c in rates} for source, bpp, rates in wanted]
+    distinct = dict.fromkeys(row[candidate] for row in rows for candidate in largest_first(row))
+    arriving, outcomes = session.run(distinct, len(distinct)), dict[Request, Outcome]()
+    for place, row in enumerate(rows):
+        while not outcomes.keys() >= set(row.values()):
+            outcomes.update([next(arriving)])
+        yield {candidate: outcomes[request] for candidate, request in row.items()}
+        # Whole pictures are large, so only those stay that a later row shows.
+        outcomes = {r: outcomes[r] for later in rows[place + 1 :] for r in later.values() if r in outcomes}
 
 
-def nearest_setting(seen: Sequence[tuple[SweepPoint, float]], bpp: float) -> SweepPoint:
-    return min(seen, key=lambda point: abs(math.log(point[1] / bpp)))[0]
+def _request(candidate: Candidate, source: Source, bpp: float, rates: Rates) -> Request:
+    """A codec of fixed points gives its nearest. Any other is searched, unless a point is close enough."""
+    setting = nearest_setting(rates, bpp)
+    is_fixed = setting.label or candidate.kind != "measured" or len(set(candidate.codec.quality_range())) == 1
+    if is_fixed or (setting.kind == "quality" and abs(math.log(rates[setting] / bpp)) < RATE_TOLERANCE):
+        return Request(View(setting), candidate.codec_at(setting), source, candidate)
+    known = tuple((float(point.value), rate) for point, rate in rates.items() if point.kind == "quality")
+    return Request(View(SweepPoint("bpp", bpp), known), candidate.codec, source, candidate)
+
+
+def nearest_setting(rates: Rates, bpp: float) -> SweepPoint:
+    return min(rates, key=lambda setting: abs(math.log(rates[setting] / bpp)))
 
 
 def shared_rate(measured: Measured, position: float) -> float:
     """A rate that all the codecs reach. Where one has fixed points, the others meet it at one of them."""
-    rates = [[rate for _, rate in seen] for seen in measured.values()]
-    bpp = max(map(min, rates)) ** (1 - position) * min(map(max, rates)) ** position
-    fixed = next((seen for seen in measured.values() if seen[0][0].label), None)
-    if fixed is not None:
-        return float(f"{min((rate for _, rate in fixed), key=lambda rate: abs(math.log(rate / bpp))):.3g}")
-    # On a coarse grid, so that adding a codec seldom moves the others' cached pictures.
-    return float(f"{2 ** (round(2 * math.log2(bpp)) / 2):.2g}")
+    low = max(min(rates.values()) for rates in measured.values())
+    high = min(max(rates.values()) for rates in measured.values())
+    bpp = low ** (1 - position) * high**position
+    if fixed := next((rates for rates in measured.values() if next(iter(rates)).label), None):
+        return float(f"{fixed[nearest_setting(fixed, bpp)]:.3g}")
+    # On a grid of half octaves, so that adding a codec seldom moves the others' cached pictures.
+    step = round(2 * math.log2(bpp))
+    # A network is slow to encode, so a rate at which its sweep left a file stands in for the grid's.
+    largest = largest_first(measured)[0]
+    for rate in measured[largest].values() if largest.networks() else ():
+        if round(2 * math.log2(rate)) == step and low <= rate <= high:
+            return float(f"{rate:.3g}")
+    return float(f"{2 ** (step / 2):.2g}")
 
 
 def busiest_box(original: Image.Image, pictures: Sequence[Image.Image], size: tuple[int, int]) -> Box:

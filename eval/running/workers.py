@@ -1,9 +1,8 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster.
 
-Each kind draws jobs lazily and keeps only a few in flight, so memory does not grow with the images.
+Each kind keeps only a few jobs in flight, so memory does not grow with the images.
 """
 
-import functools
 import itertools
 import multiprocessing
 import os
@@ -11,8 +10,8 @@ import queue
 import signal
 import sys
 import threading
-import uuid
-from collections.abc import Iterable, Iterator, Sequence
+import weakref
+from collections.abc import Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, nullcontext, suppress
 from multiprocessing import connection
@@ -25,7 +24,7 @@ from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError, first_line
 from ratelab.eval.running.fingerprint import installation
 from ratelab.eval.running.ownership import is_ours
-from ratelab.eval.running.packing import Packed, pack, unpack
+from ratelab.eval.running.packing import pack, unpack
 from ratelab.eval.running.tasks import Outcome, RunOptions, Task, TaskInput, perform
 from ratelab.loading.user_code import cause
 from ratelab.tensors.devices import device_of
@@ -37,12 +36,20 @@ _MOST_ON_WINDOWS = 61  # the limit of its wait on processes
 
 
 class Job(NamedTuple):
-    codecs: tuple[int, ...]
-    """Their places among the workers' codecs."""
+    codecs: tuple[Codec, ...]
+    """They are among the workers' own."""
     task: Task
-    inputs: TaskInput
-    ticket: Any
+    inputs: TaskInput = TaskInput()
+    ticket: Any = None
     """The caller's own. It stays in this process."""
+
+    @property
+    def code(self) -> object:
+        """It is the same for jobs that run the same code."""
+        return self.codecs, self.inputs.image is None
+
+
+Finished = Iterator[tuple[Job, Outcome]]
 
 
 class Workers:
@@ -51,13 +58,13 @@ class Workers:
     def __init__(self, codecs: Sequence[Codec], options: RunOptions) -> None:
         self.codecs, self.options = codecs, options
 
-    def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Outcome]]:
-        """Each job with its outcome, in any order."""
-        for job in jobs:
-            yield (
-                job,
-                perform([self.codecs[index] for index in job.codecs], job.task, job.inputs, self.options),
-            )
+    def add(self, job: Job) -> Finished:
+        """Take a job. While too many are in flight, wait, and yield those that finish."""
+        yield job, perform(job.codecs, job.task, job.inputs, self.options)
+
+    def finish(self) -> Finished:
+        """Wait for all the other jobs."""
+        yield from ()
 
     def close(self) -> None:
         pass
@@ -77,11 +84,8 @@ def job_count(jobs: int, devices: Sequence[str], codecs: Sequence[Codec]) -> int
         return len(devices) if len(accelerators) == len(devices) else 1
     if not devices and any(device_of(codec).type != "cpu" for codec in codecs):
         return 1
-    return min(jobs or available_cores(), _MOST_ON_WINDOWS if sys.platform == "win32" else sys.maxsize)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(jobs or cores, _MOST_ON_WINDOWS if sys.platform == "win32" else sys.maxsize)
 
 
 class _Processes(Workers):
@@ -92,29 +96,18 @@ class _Processes(Workers):
         self._count = count
         self._devices: list[str | None] = [*devices] or [None]
         self._pool: futures.ProcessPoolExecutor | None = None
+        self._waiting: list[Job] = []
         self._running: dict[futures.Future[Outcome], Job] = {}
-        self._warm: set[tuple[int, ...]] = set()
+        self._compiled: set[object] = set()
 
-    def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Outcome]]:
-        jobs, waiting, running = iter(jobs), list[Job](), self._running
-        while True:
-            waiting += itertools.islice(jobs, max(_LOOK_AHEAD, 2 * self._count) - len(waiting))
-            while (job := self._take(waiting)) is not None:
-                running[self._submit(job)] = job
-            if not running:
-                return
-            done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done
-            if any(isinstance(future.exception(), futures.BrokenExecutor) for future in done):
-                # A dead process takes the pool with it. Run alone, the guilty job shows itself.
-                self.close()
-                for future, job in running.items():
-                    survived = future.done() and not future.cancelled() and not future.exception()
-                    yield job, future.result() if survived else self._alone(job)
-                running.clear()
-            else:
-                for future in done:
-                    self._warm.add(running[future].codecs)
-                    yield running.pop(future), future.result()
+    def add(self, job: Job) -> Finished:
+        self._waiting.append(job)
+        while len(self._waiting) >= max(_LOOK_AHEAD, 2 * self._count):
+            yield from self._step()
+
+    def finish(self) -> Finished:
+        while self._waiting or self._running:
+            yield from self._step()
 
     def close(self) -> None:
         if self._pool is not None:
@@ -123,13 +116,28 @@ class _Processes(Workers):
             self._pool.shutdown(cancel_futures=True)
             self._pool = None
 
-    def _take(self, waiting: list[Job]) -> Job | None:
+    def _step(self) -> Finished:
+        """Give out jobs, and wait until some have finished."""
+        while (job := self._take()) is not None:
+            self._running[self._submit(job)] = job
+        done = list(futures.wait(self._running, return_when=futures.FIRST_COMPLETED).done)
+        if crashed := any(isinstance(future.exception(), futures.BrokenExecutor) for future in done):
+            # A dead process takes the pool with it. Each lost job then runs alone, to find the one at fault.
+            self.close()
+            done = list(self._running)
+        for future in done:
+            is_lost = crashed and (not future.done() or future.cancelled() or future.exception())
+            outcome = self._alone(self._running[future]) if is_lost else future.result()
+            self._compiled.add(self._running[future].code)
+            yield self._running.pop(future), outcome
+
+    def _take(self) -> Job | None:
         """A codec's first job may compile its kernels. Others wait for those, unless a process would idle."""
-        if not waiting or len(self._running) >= 2 * self._count:
+        if not self._waiting or len(self._running) >= 2 * self._count:
             return None
-        compiling = {job.codecs for job in self._running.values()} - self._warm
-        place = next((place for place, job in enumerate(waiting) if job.codecs not in compiling), None)
-        return None if place is None and len(self._running) >= self._count else waiting.pop(place or 0)
+        compiling = {job.code for job in self._running.values()} - self._compiled
+        place = next((place for place, job in enumerate(self._waiting) if job.code not in compiling), None)
+        return None if place is None and len(self._running) >= self._count else self._waiting.pop(place or 0)
 
     def _alone(self, job: Job) -> Outcome:
         try:
@@ -139,10 +147,10 @@ class _Processes(Workers):
             return {"error": "its process crashed or ran out of memory"}
 
     def _submit(self, job: Job) -> futures.Future[Outcome]:
-        pool = self._pool or self._start()
+        pool, places = self._pool or self._start(), list(map(self.codecs.index, job.codecs))
         try:
             with _without_main() if self._method == "spawn" else nullcontext():
-                return pool.submit(_perform_in_process, job._replace(ticket=None))
+                return pool.submit(_perform_in_process, places, job.task, job.inputs)
         except futures.BrokenExecutor as error:
             failed: futures.Future[Outcome] = futures.Future()
             failed.set_exception(error)
@@ -153,7 +161,7 @@ class _Processes(Workers):
         if not (_may_fork() and set(self._devices) <= {None, "cpu"}):
             return self._open("spawn")
         # A model of the user's may call CUDA wherever its weights are, if only to time itself.
-        if not self._runs_only_our_code() and _fork_loses_cuda():
+        if (self.options.metrics or not all(map(is_ours, self.codecs))) and _fork_loses_cuda():
             with suppress(Exception):
                 pool = self._open("spawn")
                 with _without_main():
@@ -163,17 +171,14 @@ class _Processes(Workers):
         return self._open("fork")
 
     def _open(self, method: str) -> futures.ProcessPoolExecutor:
-        parts: list[Any] = [self.options, *self.codecs]
-        parts = parts if method == "fork" else [pack(p, getattr(p, "name", "a metric")) for p in parts]
+        parts: list[Any] = [*self.codecs, self.options]
+        parts = parts if method == "fork" else list(map(_Parcel, parts))
         context: Any = multiprocessing.get_context(method)
         self._method = method
         self._stop, self._stopper = multiprocessing.Pipe(duplex=False)
         arguments = parts, self._devices, context.Value("i", 0), self._stop
         self._pool = futures.ProcessPoolExecutor(self._count, context, _start_process, arguments)
         return self._pool
-
-    def _runs_only_our_code(self) -> bool:
-        return not self.options.metrics and all(map(is_ours, self.codecs))
 
 
 @contextmanager
@@ -200,7 +205,7 @@ def _fork_loses_cuda() -> bool:
     return os.waitpid(child, 0)[1] != 0
 
 
-_process_parts: list[Any] = []  # the options, then the codecs
+_process_parts: list[Any] = []  # the codecs, then the options
 
 
 def _start_process(parts: list[Any], devices: list[str | None], started: Any, stop: Any) -> None:
@@ -209,19 +214,12 @@ def _start_process(parts: list[Any], devices: list[str | None], started: Any, st
     threading.Thread(target=_follow_parent, args=[stop], daemon=True).start()
     with started.get_lock():
         device, started.value = devices[started.value % len(devices)], started.value + 1
-    _process_parts[:] = parts
-    _process_parts[0] = _loaded(0)._replace(device=device)
-
-
-def _loaded(index: int) -> Any:
-    if isinstance(_process_parts[index], Packed):
-        _process_parts[index] = unpack(_process_parts[index])
-    return _process_parts[index]
+    _process_parts[:] = *parts[:-1], _opened(parts[-1])._replace(device=device)
 
 
 def _load_all() -> None:
-    for index in range(len(_process_parts)):
-        _loaded(index)
+    for part in _process_parts:
+        _opened(part)
 
 
 def _follow_parent(stop: Any) -> None:
@@ -231,12 +229,8 @@ def _follow_parent(stop: Any) -> None:
         os._exit(1)
 
 
-def _perform_in_process(job: Job) -> Outcome:
-    try:
-        codecs = [_loaded(index + 1) for index in job.codecs]
-    except Exception as error:
-        return {"error": f"a worker cannot load it: {cause(error)}"}
-    return perform(codecs, job.task, job.inputs, _process_parts[0])
+def _perform_in_process(places: list[int], task: Task, inputs: TaskInput) -> Outcome:
+    return _perform_remotely([_process_parts[place] for place in places], _process_parts[-1], task, *inputs)
 
 
 class _Cluster(Workers):
@@ -248,52 +242,51 @@ class _Cluster(Workers):
             import distributed
         except ImportError:
             raise RatelabError("a scheduler needs Dask: pip install 'ratelab[dask]'") from None
-        packed = [(pack(codec, codec.name), installation(codec)) for codec in codecs]
-        packed.append((pack(options, "a metric"), _metric_versions(options)))
+        parcels = [_Parcel(part, _versions_of(part)) for part in (*codecs, options)]
         try:
             self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, TypeError, ValueError) as error:
             raise RatelabError(f"cannot reach the scheduler {address}: {first_line(error)}") from None
-        self._packed = [
-            self._client.submit(_keep, _Parcel(part, expected), pure=False) for part, expected in packed
-        ]
+        self._parts = [self._client.submit(_keep, parcel, pure=False) for parcel in parcels]
+        self._running: dict[Any, Job] = {}
+        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._priorities = itertools.count(0, -1)
 
-    def run(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Outcome]]:
-        import distributed
+    def add(self, job: Job) -> Finished:
+        codecs = [self._parts[self.codecs.index(codec)] for codec in job.codecs]
+        arguments = codecs, self._parts[-1], job.task, *job.inputs
+        future = self._client.submit(
+            _perform_remotely, *arguments, pure=False, priority=next(self._priorities)
+        )
+        self._running[future] = job
+        future.add_done_callback(self._finished.put)
+        while len(self._running) >= 3 * self._threads():
+            yield from self._step()
 
-        jobs = iter(jobs)
-        running: dict[Any, Job] = {}
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        order = itertools.count()
-        while True:
-            for job in itertools.islice(jobs, max(3 * self._threads() - len(running), 0)):
-                arguments = (
-                    [self._packed[index] for index in job.codecs],
-                    self._packed[-1],
-                    job.task,
-                    *job.inputs,
-                )
-                future = self._client.submit(_perform_remotely, *arguments, pure=False, priority=-next(order))
-                running[future] = job
-                future.add_done_callback(finished.put)
-            if not running:
-                return
-            try:
-                future = finished.get(timeout=5)
-                outcome = future.result(timeout=5)
-            except queue.Empty:  # wake now and then to count the workers again
-                continue
-            except TimeoutError:  # lost with its worker just now, and being computed again
-                future.add_done_callback(finished.put)
-                continue
-            except distributed.KilledWorker:
-                outcome = {"error": "it crashed every worker that ran it"}
-            except Exception as error:
-                raise RatelabError(f"the cluster failed: {first_line(error)}") from None
-            yield running.pop(future), outcome
+    def finish(self) -> Finished:
+        while self._running and self._threads():
+            yield from self._step()
 
     def close(self) -> None:
         self._client.close()
+
+    def _step(self) -> Finished:
+        """Wait for one job, but only so long that the workers are counted again now and then."""
+        import distributed
+
+        try:
+            future = self._finished.get(timeout=5)
+            outcome = future.result(timeout=5)
+        except queue.Empty:
+            return
+        except TimeoutError:  # it was lost with its worker just now, and is being computed again
+            future.add_done_callback(self._finished.put)
+            return
+        except distributed.KilledWorker:
+            outcome = {"error": "it crashed every worker that ran it"}
+        except Exception as error:
+            raise RatelabError(f"the cluster failed: {first_line(error)}") from None
+        yield self._running.pop(future), outcome
 
     def _threads(self) -> int:
         try:
@@ -305,41 +298,41 @@ class _Cluster(Workers):
 
 
 class _Parcel:
-    """Not a tuple or a dataclass, which Dask would look into."""
+    """A codec or the options, for another process. Dask would look into a tuple or a dataclass."""
 
-    def __init__(self, packed: Packed, expected: str) -> None:
-        self.packed, self.expected, self.key = packed, expected, uuid.uuid4().hex
+    def __init__(self, part: Any, versions: str | None = None) -> None:
+        self.packed, self.versions = pack(part, getattr(part, "name", "a metric")), versions
 
-    def __hash__(self) -> int:
-        return hash(self.key)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Parcel) and other.key == self.key
+_unpacked: weakref.WeakKeyDictionary[_Parcel, Any] = weakref.WeakKeyDictionary()
+_one_at_a_time = threading.Lock()  # a worker's threads would share the codec, and spoil each other's times
 
 
 def _keep(parcel: _Parcel) -> _Parcel:
     return parcel
 
 
-def _metric_versions(options: RunOptions) -> str:
-    return repr([metric.prepare() for metric in options.metrics.values()])
+def _versions_of(part: Codec | RunOptions) -> str:
+    return (
+        installation(part) if isinstance(part, Codec) else repr([m.prepare() for m in part.metrics.values()])
+    )
 
 
-_one_at_a_time = threading.Lock()  # a worker's threads would share the codec, and spoil each other's times
+def _opened(part: Any) -> Any:
+    if not isinstance(part, _Parcel):  # a fork has the object itself
+        return part
+    if part not in _unpacked:
+        value = unpack(part.packed)
+        # Another version's results would be cached as if they were the sender's.
+        if part.versions is not None and _versions_of(value) != part.versions:
+            raise RatelabError("ratelab, a library or the codec's program has another version there")
+        _unpacked[part] = value
+    return _unpacked[part]
 
 
-def _perform_remotely(codecs: list[_Parcel], options: _Parcel, task: Task, *inputs: Any) -> Outcome:
+def _perform_remotely(codecs: list[Any], options: Any, task: Task, *inputs: Any) -> Outcome:
     with _one_at_a_time:
         try:
             return perform(list(map(_opened, codecs)), task, TaskInput(*inputs), _opened(options))
         except Exception as error:
             return {"error": f"a worker cannot load it: {cause(error)}"}
-
-
-@functools.lru_cache(maxsize=64)
-def _opened(parcel: _Parcel) -> Any:
-    part = unpack(parcel.packed)
-    # Its results would be cached as if they were this machine's.
-    if (_metric_versions(part) if isinstance(part, RunOptions) else installation(part)) != parcel.expected:
-        raise RatelabError("ratelab, a library or the codec's program has another version there")
-    return part

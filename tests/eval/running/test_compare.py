@@ -13,7 +13,7 @@ from PIL import Image
 import ratelab
 from ratelab.eval import compare, read_curve
 from ratelab.eval.references import Libjpeg, Openjpeg
-from ratelab.eval.running import harness
+from ratelab.eval.running import sources
 from ratelab.eval.running.fingerprint import OUR_IMPORT, fingerprint, is_own_code
 from ratelab.eval.running.operators import count_flops
 from ratelab.eval.running.packing import pack, unpack
@@ -73,7 +73,7 @@ def test_only_what_is_new_or_damaged_is_computed(quick, folder, tmp_path):
 
 
 def test_an_interrupted_run_continues(quick, folder, monkeypatch):
-    read = harness.read_bytes
+    read = sources.read_bytes
 
     def interrupting(path):
         if path.name == "2.png":
@@ -81,7 +81,7 @@ def test_an_interrupted_run_continues(quick, folder, monkeypatch):
         return read(path)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(harness, "read_bytes", interrupting)
+        patch.setattr(sources, "read_bytes", interrupting)
         quick(folder, "libjpeg")
     resumed = quick(folder, "libjpeg")
     assert (resumed.cached, resumed.computed) == (6, 6)
@@ -124,6 +124,30 @@ def test_a_view_reaches_a_rate_beyond_the_measured_ones(photo, bpp):
     )
     data = View(SweepPoint("bpp", bpp), known)._search(codec, photo)
     assert 8 * len(data) / 128 / 160 == pytest.approx(bpp, rel=0.1) and not known[0][1] < bpp < known[1][1]
+
+
+def test_views_come_from_the_files_that_a_networks_sweep_left(quick, folder):
+    qualities = []
+
+    class Network(Libjpeg):
+        def __init__(self):
+            super().__init__()
+            self.weight = torch.nn.Parameter(torch.zeros(1))
+
+        def compress(self, x, quality):
+            qualities.append(quality)
+            return super().compress(x, quality)
+
+        def cache_parts(self):
+            return None
+
+    options = {"codecs": {"net": Network(), "webp": "webp"}, "sweeps": "quality:10,25,40,55,70,80,90"}
+    quick(folder, **options)
+    qualities.clear()
+    views = quick(folder, views=2, **options)._study.sets[0].views
+    assert len(views) == 4 and not qualities
+    for view in views:
+        assert [tile["bpp"] for tile in view["tiles"]] == pytest.approx([view["bpp"]] * 2, rel=0.05)
 
 
 def test_flops_are_counted_as_pytorch_counts_them():
