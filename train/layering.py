@@ -1,24 +1,43 @@
-"""A run's settings in full: the user's, laid over a recipe or over those of a checkpoint."""
+"""From `train`'s arguments to a run's settings: the user's, laid over a recipe or over a checkpoint's."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from torch import nn
+
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError, warn
-from ratelab.train.objects import PythonObjects
+from ratelab.eval.quality.lookup import name_of
+from ratelab.eval.quality.metric import Metric
+from ratelab.loading.registry import as_codec
+from ratelab.train.data.datasets import is_dataset
 from ratelab.train.records.paths import Paths
-from ratelab.train.settings import DEFAULT_MINUTES, RECIPES, SCHEDULES, Settings, is_set, merge
+from ratelab.train.settings import CODE, DEFAULT_MINUTES, RECIPES, SCHEDULES, Objects, Settings, is_set, merge
 from ratelab.train.steps.distortion import ms_ssim_lambda, mse_lambda
 from ratelab.train.steps.optimizers import takes_lr
 
 # With another value of one of these, the saved weights, optimizers or best loss would mean something else.
-_FIXED_FOR_A_RUN = (
-    *("model", "recipe", "seed", "optimizer", "scheduler", "freeze"),
-    *("metric", "loss", "gan", "lmbda", "quality", "balance"),
-)
+_FIXED_FOR_A_RUN = ("model", "recipe", "seed", "freeze", *CODE, "lmbda", "quality", "balance")
 
 
-def new_settings(codec: Codec, overrides: dict[str, Any], objects: PythonObjects) -> Settings:
+def separate_objects(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Split `train`'s arguments into Python objects and settings."""
+    settings = dict(arguments)
+    objects = {key: settings.pop(key) for key in ("data", "valid") if is_dataset(settings.get(key))}
+    if isinstance(settings["model"], nn.Module):
+        objects["model"] = as_codec(settings.pop("model"))
+    for key in CODE:
+        if not isinstance(settings.get(key), str | os.PathLike | None):
+            objects[key], settings[key] = settings[key], f"<{_name(settings[key])}>"
+    for key in ("transform", "on_step", "on_validation"):
+        if (function := settings.pop(key)) is not None:
+            objects[key] = function
+    return objects, settings | {"data": settings.get("data") or None}
+
+
+def new_settings(codec: Codec, overrides: dict[str, Any], objects: Objects) -> Settings:
     recipe = RECIPES.get(overrides.get("recipe", ""), codec.recipe)
     # A schedule that the user names replaces our decay, and a scheduler our warm-up too.
     implied = {"decay": 0} if any(is_set(overrides.get(key)) for key in SCHEDULES) else {}
@@ -27,7 +46,7 @@ def new_settings(codec: Codec, overrides: dict[str, Any], objects: PythonObjects
     settings = Settings(**merge({"minutes": DEFAULT_MINUTES}, recipe, trained, implied, overrides))
     if codec.single_rate and not settings.lmbda and settings.quality[0] != settings.quality[1]:
         warn(f"{codec.name} has one rate, so a range of qualities only blurs its λ; give --lambda")
-    if objects.optimizer is not None and not takes_lr(objects.optimizer):
+    if "optimizer" in objects and not takes_lr(objects["optimizer"]):
         if "lr" in overrides:
             warn("the optimizer has a learning rate of its own, and ignores lr")
     elif "lr" not in overrides and settings.lr > (safe := codec.fine_tuning_lr or settings.lr):
@@ -42,14 +61,20 @@ def new_settings(codec: Codec, overrides: dict[str, Any], objects: PythonObjects
 
 
 def resumed_settings(
-    state: dict[str, Any], overrides: dict[str, Any], objects: PythonObjects, paths: Paths
+    state: dict[str, Any], overrides: dict[str, Any], objects: Objects, paths: Paths
 ) -> Settings:
-    stored, names = state.get("settings"), state.get("objects", [])
-    if not (
-        isinstance(stored, dict) and all(isinstance(key, str) for key in stored) and isinstance(names, list)
-    ):
+    stored, names = state.get("settings", ()), state.get("objects", [])
+    is_whole = isinstance(stored, dict) and isinstance(names, list)
+    if not (is_whole and all(isinstance(key, str) for key in (*stored, *names))):
         raise RatelabError("cannot resume: the checkpoint is damaged")
-    objects.check_passed_again(list(map(str, names)), overrides)
+    missing = [name for name in names if name not in objects and not overrides.get(name)]
+    if needed := [f"{name}=" for name in missing if not name.startswith("on_")]:
+        raise RatelabError(
+            f"this run got {', '.join(needed)} from Python, which no file can hold; "
+            "to resume it, pass the same to train() again"
+        )
+    if missing:
+        warn(f"this run had {', '.join(missing)}, and goes on without")
     before, now = (Settings(**merge(stored, layer)) for layer in ({}, overrides))
     # The same file may have another name from the present folder.
     found_before, found_now = paths.located(before, absolute=True), Paths().located(now, absolute=True)
@@ -69,10 +94,15 @@ def _trained_rates(codec: Codec, metric: str) -> dict[str, Any]:
         lambdas = codec.trained_lambdas
         was_ms_ssim, is_ms_ssim = min(lambdas, default=0) > 1, metric in ("ms-ssim", "ms-ssim-rgb")
         if was_ms_ssim != is_ms_ssim:
-            lambdas = tuple(
-                float(f"{(ms_ssim_lambda if is_ms_ssim else mse_lambda)(old):.4g}") for old in lambdas
-            )
+            convert = ms_ssim_lambda if is_ms_ssim else mse_lambda
+            lambdas = tuple(float(f"{convert(old):.4g}") for old in lambdas)
         return {"lmbda": lambdas or None}
     if metric == "mse" and (codec.trained_lambda or 1) < 1:
         return {"lmbda": codec.trained_lambda}
     return {"quality": codec.trained_qualities}
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "+".join(f"{weight:g}*{_name(key)}" for key, weight in value.items())
+    return value if isinstance(value, str) else value.name if isinstance(value, Metric) else name_of(value)

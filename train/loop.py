@@ -1,4 +1,4 @@
-"""The steps of one model, from its data to its last checkpoint."""
+"""The training loop of one model, from its data to its last checkpoint."""
 
 import signal
 import threading
@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,13 +15,11 @@ import torch
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError
 from ratelab.train.data.splits import load_data
-from ratelab.train.objects import PythonObjects
 from ratelab.train.records.folder import RunFolder
 from ratelab.train.records.paths import Paths
 from ratelab.train.records.reporter import Reporter
 from ratelab.train.records.validation import Validation
-from ratelab.train.result import TrainingResult
-from ratelab.train.settings import Settings
+from ratelab.train.settings import Objects, Settings
 from ratelab.train.steps.devices import World
 from ratelab.train.steps.freezing import frozen
 from ratelab.train.steps.objective import Objective
@@ -29,12 +28,32 @@ from ratelab.train.steps.trainer import Trainer, fitting
 
 
 @dataclass(frozen=True)
+class TrainingResult:
+    """What `train` returns."""
+
+    codec: Codec
+    """The trained codec, with the averaged weights, on the CPU and in evaluation mode.
+
+    After several λ it is a `Family`, and the steps and seconds are those of all its members.
+    """
+    model: Path
+    """The same on disk: a codec spec."""
+    steps: int
+    seconds: float
+    skipped: int
+    """How many batches were not finite."""
+    interrupted: bool
+    """Whether Ctrl-C or SIGTERM ended the run, or its last validation, early."""
+
+
+@dataclass(frozen=True)
 class Job:
     """What all the models of one call of `train` share."""
 
-    objects: PythonObjects
+    objects: Objects
     paths: Paths
     world: World
+    resume: bool
     quiet: bool
     claim: Callable[[RunFolder], None]
     """Takes a model's folder for writing. The first process calls it once every input has been checked."""
@@ -48,49 +67,28 @@ def run_steps(
     if state is not None:  # first, since weights may reshape the codec that they are loaded into
         with fitting(codec.name):
             codec.load_state_dict(state["weights"])
-    objective = Objective(
-        codec, settings, world.device, metric=objects.metric, loss=objects.loss, gan=objects.gan
-    )
+    objective = Objective(codec, settings, objects, world.device)
     with ExitStack() as stack:
         stack.enter_context(frozen(settings.freeze, codec.to(world.device).train(), objective.losses))
-        batches, held_out = load_data(
-            settings,
-            objects.data,
-            objects.valid,
-            transform=objects.transform,
-            channels=codec.image_channels,
-            rank=world.rank,
-            processes=world.size,
-        )
+        batches, held_out = load_data(settings, objects, codec.image_channels, world.rank, world.size)
         stop = stack.enter_context(_stop_requests())
         counters = Counters.of(state, batches.sampler.steps_per_epoch)
-        stream = stack.enter_context(
-            closing(batches.stream(counters.position, ahead=world.device.type != "cpu"))
-        )
-        batch, first_step = next(stream), counters.step
-        trainer = Trainer(
-            codec,
-            settings,
-            objective,
-            world,
-            counters,
-            batch,
-            optimizer=objects.optimizer,
-            scheduler=objects.scheduler,
-        )
+        stream = batches.stream(counters.position, ahead=world.device.type != "cpu")
+        batch, first_step = next(stack.enter_context(closing(stream))), counters.step
+        trainer = Trainer(codec, settings, objects, objective, world, counters, batch)
         if state is not None:
             trainer.load(state)
         if trainer.scheduler and trainer.scheduler.needs_loss and not settings.validate:
             raise RatelabError("a plateau is judged by the validation loss, so it needs validation")
-        validation = Validation(held_out, settings, trainer, stop.is_set)
+        validation = Validation(held_out, trainer, stop.is_set)
         reporter = Reporter(trainer, written, folder, validation, objects, quiet=job.quiet)
 
         def begin() -> None:
-            checkpoint = reporter.checkpoint_bytes()  # a state that cannot be saved shows before any writing
+            checkpoint = reporter.checkpoint_bytes()  # this may fail, so it comes before any writing
             job.claim(folder)
             stack.enter_context(folder.logging(None if state is None else counters.step))
             cached = getattr(batches, "cache", None) is not None
-            stack.enter_context(reporter.running(checkpoint, images=batches.sampler.count, cached=cached))
+            stack.enter_context(reporter.running(checkpoint, batches.sampler.count, cached=cached))
 
         world.on_main(begin)
         began, stopping = time.monotonic() - counters.seconds, 0.0

@@ -4,17 +4,19 @@ import json
 import math
 import os
 import reprlib
-import tomllib
 from collections.abc import Container, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, get_args, get_origin
 
-from ratelab.disk.files import PathLike, read_text
-from ratelab.errors import RatelabError, check_choice, first_line
+from ratelab.errors import RatelabError, check_choice
 
 DEFAULT_MINUTES = 10.0
 SCHEDULES = ("milestones", "patience", "scheduler")
 """The settings that each lower the learning rate in a way of their own."""
+CODE = ("metric", "loss", "gan", "optimizer", "scheduler")
+"""The settings that may name a user's code. For a Python object, they hold its name in angle brackets."""
+Objects = Mapping[str, Any]
+"""Those of `train`'s arguments that are Python objects. No file holds them."""
 RECIPES: dict[str, dict[str, Any]] = {
     # The defaults of examples/train.py in CompressAI 1.2, and of the ReduceLROnPlateau that it builds.
     "compressai": {
@@ -107,9 +109,8 @@ class Settings:
         for key, names in (("optimizer", ("soap", "adam")), ("scheduler", ()), ("gan", ("patch",))):
             value = getattr(self, key)
             if (value or key == "optimizer") and not (value.startswith("<") or ".py:" in value):
-                check_choice(
-                    key, value.partition(":")[0] if key == "gan" else value, [*names, "FILE.py:NAME"]
-                )
+                name = value.partition(":")[0] if key == "gan" else value
+                check_choice(key, name, [*names, "FILE.py:NAME"])
         if self.recipe:
             check_choice("recipe", self.recipe, RECIPES)
         for key in ("gan_loss", "gan_weight", "gan_start", "gan_lr"):
@@ -134,7 +135,7 @@ class Settings:
         return step / steps if steps else seconds / (60 * (self.minutes or DEFAULT_MINUTES))
 
     def to_toml(self, only: Container[str] | None = None) -> str:
-        # JSON's strings, numbers, booleans and lists are TOML's too, but that TOML must escape DEL.
+        # JSON's strings, numbers, booleans and lists are valid TOML, except that TOML must escape DEL.
         return "".join(
             f"{key} = {json.dumps(value, ensure_ascii=False)}\n".replace("\x7f", "\\u007f")
             for key, value in asdict(self).items()
@@ -180,13 +181,6 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except (RecursionError, ValueError) as error:  # an integer of thousands of digits is a plain ValueError
-        raise RatelabError(f"{path} is not TOML: {first_line(error)}") from None
-
-
 def _parse(name: str, value: Any, kind: Any) -> Any:
     arguments = get_args(kind)
     if get_origin(kind) is Literal:
@@ -202,9 +196,8 @@ def _parse(name: str, value: Any, kind: Any) -> Any:
         return _number(name, value, kind)
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(value, kind) or (isinstance(value, str) and "\0" in value):
-        raise RatelabError(
-            f"{name} must be {'true or false' if kind is bool else 'text'}, not {_shown(value)}"
-        )
+        expected = "true or false" if kind is bool else "text"
+        raise RatelabError(f"{name} must be {expected}, not {_shown(value)}")
     return value
 
 
@@ -220,11 +213,9 @@ def _number(name: str, value: Any, kind: type) -> Any:
 
 
 def _qualities(value: Any) -> tuple[float, float]:
-    parts = (
-        value.split(":") if isinstance(value, str) else value if isinstance(value, list | tuple) else [value]
-    )
+    parts = value.split(":") if isinstance(value, str) else value
     try:
-        ends = [float(part) for part in parts]
+        ends = [float(part) for part in (parts if isinstance(parts, list | tuple) else [parts])]
     except (OverflowError, TypeError, ValueError):
         ends = []
     if len(ends) not in (1, 2) or not 1 <= ends[0] <= ends[-1] <= 100:

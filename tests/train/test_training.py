@@ -13,10 +13,11 @@ from safetensors.torch import load_file
 import ratelab
 from ratelab import CodecOutput, RatelabError, RatelabWarning
 from ratelab.cli.main import app
+from ratelab.disk.documents import read_toml
 from ratelab.eval import Metric
 from ratelab.loading.registry import codec_class, untrained_codec
 from ratelab.train import Settings, rate_distortion, train
-from ratelab.train.settings import merge, read_toml
+from ratelab.train.settings import merge
 from ratelab.train.steps.schedule import lr_scale
 from support import damage
 
@@ -243,6 +244,15 @@ def test_a_model_that_calls_view_trains(run, toy):
             return y.view(len(y), -1).view(y.shape)
 
     assert run(model=Viewing(), steps=2).steps == 2
+
+
+def test_a_forward_that_returns_a_plain_number_is_told_what_to_return(run, toy):
+    class Plain(codec_class(toy)):
+        def forward(self, x, quality):
+            return super().forward(x, quality).x_hat, 1.0
+
+    with pytest.raises(RatelabError, match="must return CodecOutput"):
+        run(model=Plain())
 
 
 def test_a_codec_without_files_still_trains(run, toy):

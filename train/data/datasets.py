@@ -1,26 +1,25 @@
 """Batches from a torch `Dataset`, whose items may hold more than an image."""
 
-import itertools
 from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+from torch.utils.data import IterableDataset, default_collate
 
 from ratelab.errors import RatelabError
 from ratelab.loading.user_code import cause
 from ratelab.pixels import as_image
-from ratelab.train.data.images import Batch, Transform, ignore_interrupts, with_channels
+from ratelab.train.data.images import Batch, in_workers, with_channels
 from ratelab.train.data.sampling import Sampler
 from ratelab.train.data.seeds import ITEMS, seed_everything
-from ratelab.train.settings import Settings
 
 
 def is_dataset(data: object) -> bool:
-    """Anything with a length and items, but a list of paths."""
+    """Anything with a length and items counts, except for a path or a list of paths."""
     if isinstance(data, IterableDataset):
         raise RatelabError("a Dataset needs __len__ and __getitem__, so that a resumed run finds its place")
     if isinstance(data, list | tuple):
@@ -71,51 +70,22 @@ def collated(items: Sequence[tuple[Tensor, Any]]) -> Batch:
     return Batch(torch.stack(images), tuple(map(column, zip(*extras, strict=True))))
 
 
-class DatasetBatches(Dataset):
+@dataclass(frozen=True)
+class DatasetBatches:
     """A batch depends only on the seed, the step and the rank. So do the Dataset's own random draws."""
 
-    def __init__(
-        self,
-        dataset: Any,
-        indices: Sequence[int],
-        settings: Settings,
-        *,
-        channels: int,
-        rank: int,
-        processes: int,
-        transform: Transform | None,
-    ) -> None:
-        if transform is not None:
-            raise RatelabError("a Dataset transforms its own items; leave out transform")
-        if not indices:
-            raise RatelabError("the Dataset is empty")
-        self.dataset, self.indices, self.settings = dataset, indices, settings
-        self.channels, self.rank = channels, rank
-        self.sampler = Sampler(len(indices), settings, rank, processes)
+    dataset: Any
+    indices: Sequence[int]
+    sampler: Sampler
+    channels: int
 
     def stream(self, step: int, *, ahead: bool) -> Generator[Batch, None, None]:
-        for batch in DataLoader(
-            self,
-            batch_size=None,
-            sampler=itertools.count(step),
-            num_workers=self.settings.workers,
-            collate_fn=_unchanged,
-            worker_init_fn=ignore_interrupts,
-            generator=torch.Generator(),
-        ):
-            if isinstance(batch, str):
-                raise RatelabError(batch)
-            yield batch
+        yield from in_workers(self._batch, step, self.sampler.settings.workers)
 
-    def __getitem__(self, step: int) -> Batch | str:
-        """The batch, or why there is none. An error that is raised in a worker would gain a traceback."""
-        settings = self.settings
-        seed_everything(torch.device("cpu"), settings.seed, step, self.rank, ITEMS)
-        places = self.sampler.indices(step)
-        try:
-            items = [read_item(self.dataset, self.indices[place], self.channels) for place in places]
-        except RatelabError as error:
-            return str(error)
+    def _batch(self, step: int) -> Batch:
+        settings, places = self.sampler.settings, self.sampler.indices(step)
+        seed_everything(torch.device("cpu"), settings.seed, step, self.sampler.rank, ITEMS)
+        items = [read_item(self.dataset, self.indices[place], self.channels) for place in places]
         sides = [min(settings.crop, max(image.shape[axis] for image, _ in items)) for axis in (1, 2)]
         return collated([window(x, rest, *map(_stretch, x.shape[1:], sides)) for x, rest in items])
 
@@ -124,7 +94,3 @@ def _stretch(length: int, side: int) -> Tensor:
     """`side` places in a row, from a random start. Past the end they are mirrored."""
     start = int(torch.randint(max(length - side, 0) + 1, ()))
     return torch.from_numpy(np.pad(np.arange(length), (0, max(side - length, 0)), "symmetric")[start:][:side])
-
-
-def _unchanged(batch: Any) -> Any:
-    return batch

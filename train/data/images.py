@@ -4,9 +4,11 @@ A batch depends on nothing but the seed, the step and the process's rank. So a r
 unbroken one would have seen, and no loader's position needs saving.
 """
 
+import functools
 import itertools
 import signal
-from collections.abc import Callable, Generator, Sequence
+import sys
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -15,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from ratelab.errors import RatelabError
@@ -55,14 +57,13 @@ def read_uint8(path: Path | str, channels: int) -> Tensor:
     return to_uint8(with_channels(image, stored)).expand(channels, -1, -1)
 
 
-class FileBatches(Dataset):
+class FileBatches:
     """Endless uint8 batches (N, C, crop, crop): from memory if the images fit `cache_mb`, else from disk."""
 
     def __init__(
         self,
         paths: Sequence[Path],
         settings: Settings,
-        *,
         on_unreadable: Callable[[str], None],
         channels: int = 3,
         rank: int = 0,
@@ -95,38 +96,21 @@ class FileBatches(Dataset):
             for current in itertools.count(step):
                 yield self._batch([self.cache[i] for i in self._draw(current)], current)
         first_block, done = divmod(step, _BLOCK_STEPS)
-        loader = DataLoader(
-            self,
-            batch_size=None,
-            sampler=itertools.count(first_block),
-            num_workers=self.settings.workers,
-            worker_init_fn=ignore_interrupts,
-            generator=torch.Generator(),
-        )
-        for batches, errors in loader:
+        for batches, errors in in_workers(self._block, first_block, self.settings.workers):
             for error in errors:
                 self._on_unreadable(error)
-            if isinstance(batches, str):
-                raise RatelabError(batches)
             yield from batches[done:]
             done = 0
 
-    def __getitem__(self, block: int) -> tuple[list[Tensor] | str, list[str]]:
-        """A block's batches, or why there are none, and the errors of its unreadable files.
-
-        Errors are returned as text, since one that is raised in a worker gains a traceback.
-        """
+    def _block(self, block: int) -> tuple[list[Tensor], list[str]]:
+        """A block's batches, and the errors of its unreadable files."""
         errors: list[str] = []
         groups = _BLOCK_STEPS // (1 if self.settings.epochs else _CROPS_PER_READ)  # an epoch sees each once
         batches = {}
-        try:
-            for group in range(groups):
-                indices = self._draw(block * groups + group)
-                images = [self._first_readable(index, errors) for index in indices]
-                for offset in range(group, _BLOCK_STEPS, groups):
-                    batches[offset] = self._batch(images, block * _BLOCK_STEPS + offset)
-        except RatelabError as error:
-            return str(error), []
+        for group in range(groups):
+            images = [self._first_readable(index, errors) for index in self._draw(block * groups + group)]
+            for offset in range(group, _BLOCK_STEPS, groups):
+                batches[offset] = self._batch(images, block * _BLOCK_STEPS + offset)
         return [batches[offset] for offset in range(_BLOCK_STEPS)], errors
 
     def _read_if_small(self) -> list[Tensor] | None:
@@ -166,17 +150,15 @@ class FileBatches(Dataset):
         raise RatelabError("none of the training images can be read")
 
     def _draw(self, number: int) -> list[int]:
-        return self._draw_by_weight(number, self._sources) if self._sources else self.sampler.indices(number)
-
-    def _draw_by_weight(self, number: int, sources: list[list[int]]) -> list[int]:
-        """A crop's candidates share a source, or choosing among them would shift the shares."""
+        """The indices of the images for one batch."""
+        if not self._sources:
+            return self.sampler.indices(number)
         settings = self.settings
         random = np.random.default_rng([settings.seed, ORDER, number, self.rank])
         shares = np.array(settings.data_weights) / sum(settings.data_weights)
-        chosen = random.choice(len(sources), settings.batch_size, p=shares)
-        return [
-            int(index) for source in chosen for index in random.choice(sources[source], settings.candidates)
-        ]
+        # A crop's candidates share a source, or choosing among them would shift the shares.
+        chosen = [self._sources[i] for i in random.choice(len(shares), settings.batch_size, p=shares)]
+        return [int(index) for source in chosen for index in random.choice(source, settings.candidates)]
 
     def _batch(self, images: list[Tensor], step: int) -> Tensor:
         random = np.random.default_rng([self.settings.seed, CROPS, step, self.rank])
@@ -194,7 +176,29 @@ def _checked(image: object, channels: int) -> Tensor:
     return (to_uint8(image) if image.is_floating_point() else image.to(torch.uint8)).expand(channels, -1, -1)
 
 
-def ignore_interrupts(_: int) -> None:
+def in_workers(make: Callable[[int], Any], first: int, workers: int) -> Iterator[Any]:
+    """`make(first)`, `make(first + 1)` and so on, computed ahead by so many processes."""
+    for result in DataLoader(
+        range(first, sys.maxsize),  # type: ignore[arg-type]
+        batch_size=None,
+        num_workers=workers,
+        collate_fn=functools.partial(_result_or_error, make),
+        worker_init_fn=_ignore_interrupts,
+        generator=torch.Generator(),
+    ):
+        if isinstance(result, RatelabError):
+            raise result
+        yield result
+
+
+def _result_or_error(make: Callable[[int], Any], number: Any) -> Any:
+    try:
+        return make(number)
+    except RatelabError as error:  # if a worker raised it, torch would add a traceback to its message
+        return error
+
+
+def _ignore_interrupts(_: int) -> None:
     """Ctrl-C and a scheduler's SIGTERM reach the whole process group, but the step must be finished."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the loader ends its workers by message

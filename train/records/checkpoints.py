@@ -16,6 +16,7 @@ from ratelab.errors import RatelabError, first_line
 FORMAT_VERSION = 2
 """Format 2 adds the state of losses, schedulers and further optimizers, and keeps tuples and counters."""
 _METADATA_KEY = "ratelab-checkpoint"
+_MALFORMED = (AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 def checkpoint_bytes(state: dict[str, Any]) -> bytes:
@@ -74,13 +75,5 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             if description["format"] > FORMAT_VERSION:
                 raise RatelabError(f"{path} has format {description['format']}, which needs a newer ratelab")
             return dict(build(description["state"]))
-    except (
-        OSError,
-        safetensors.SafetensorError,
-        AttributeError,
-        KeyError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except (OSError, safetensors.SafetensorError, *_MALFORMED) as error:
         raise RatelabError(f"the checkpoint {path} is damaged ({first_line(error)})") from None

@@ -30,16 +30,12 @@ def plot_progress(
     figure = Figure(figsize=(10, 6.5))
     *panels, curves = figure.subplots(2, 2).flat
     steps, validations = ([r for r in records if r["event"] == event] for event in ("train", "valid"))
+    steps_at, validations_at = ([r["step"] for r in events] for events in (steps, validations))
     source = "estimated" if estimated else "from files"
     for axes, (key, label) in zip(panels, _AGAINST_STEP.items(), strict=True):
-        trained = [record[key] for record in steps]
-        axes.plot(
-            [r["step"] for r in steps], trained, color="0.6", linewidth=0.8, label="training, estimated"
-        )
-        validated = [_mean(record, key) for record in validations]
-        axes.plot(
-            [r["step"] for r in validations], validated, "o-", markersize=4, label=f"validation, {source}"
-        )
+        trained, validated = [r[key] for r in steps], [_mean(r, key) for r in validations]
+        axes.plot(steps_at, trained, color="0.6", linewidth=0.8, label="training, estimated")
+        axes.plot(validations_at, validated, "o-", markersize=4, label=f"validation, {source}")
         values = [value for value in (*trained, *validated) if value]
         wide = key == "loss" and bool(values) and max(values) > 10 * min(values) > 0
         axes.set(xlabel="Step", ylabel=label, yscale="log" if wide else "linear", xlim=(0, None))
@@ -60,7 +56,7 @@ def plot_progress(
 
 
 def _mean(record: dict[str, Any], key: str) -> float | None:
-    """Over the qualities that were validated."""
+    """A validation's figure, averaged over its qualities."""
     if key == "loss":
         return record[key]
     return float(np.mean(np.array(record["results"]["psnr-rgb" if key == "psnr" else key], float)))

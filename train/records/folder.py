@@ -34,17 +34,9 @@ class RunFolder:
 
     def files(self) -> list[Path]:
         """The run's own files that exist, and its members'. The folder may hold others."""
-        own = (
-            self.checkpoint,
-            self.model,
-            self.best,
-            self.settings,
-            self.paths,
-            self.log,
-            self.plot,
-            self.samples,
-        )
-        found = [path for path in (*own, self.tensorboard) if path.exists()]
+        saved = (self.checkpoint, self.model, self.best, self.settings, self.paths)
+        shown = (self.log, self.plot, self.samples, self.tensorboard)
+        found = [path for path in (*saved, *shown) if path.exists()]
         return found + [path for member in self.members() for path in member.files()]
 
     def holds_a_run(self) -> bool:
@@ -129,11 +121,8 @@ class RunFolder:
         found = []
         for line in read_bytes(self.log).splitlines() if self.log.exists() else []:
             with suppress(ValueError):
-                if (
-                    isinstance(record := json.loads(line), dict)
-                    and "event" in record
-                    and type(record.get("step")) is int
-                ):
+                record = json.loads(line)
+                if isinstance(record, dict) and "event" in record and type(record.get("step")) is int:
                     found.append(record)
         return found
 

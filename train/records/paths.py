@@ -15,11 +15,10 @@ from ratelab.errors import RatelabError
 from ratelab.loading.registry import codec_names
 from ratelab.loading.specs import join_spec, split_spec
 from ratelab.train.records.folder import RunFolder
-from ratelab.train.settings import Settings
+from ratelab.train.settings import CODE, Settings
 from ratelab.train.steps.distortion import split_sum
 
 _IMAGES, _CODECS = ("data", "valid"), ("model", "baselines")
-_CODE = ("metric", "loss", "gan", "optimizer", "scheduler")
 Locate = Callable[[str, Callable[[str], bool]], str]
 
 
@@ -30,7 +29,7 @@ class Paths:
 
     @classmethod
     def read(cls, folder: RunFolder, named_again: Container[str]) -> Self:
-        """Those of a run, if it recorded any. Images that are `named_again` are looked for here first."""
+        """Read a run's paths. Images that are `named_again` are looked for in the present folder first."""
         paths = cls()
         if not folder.paths.exists():
             return paths
@@ -44,9 +43,8 @@ class Paths:
                     if found := next(filter(os.path.exists, [*here, os.path.normpath(along), place]), None):
                         paths.places.setdefault(key, {})[written] = os.path.abspath(found)
         except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
-            raise RatelabError(
-                f"{folder.paths} is damaged; delete it, and resume from the run's first folder"
-            ) from None
+            advice = "delete it, and resume from the run's first folder"
+            raise RatelabError(f"{folder.paths} is damaged; {advice}") from None
         return paths
 
     def write(self, folder: RunFolder) -> None:
@@ -66,7 +64,7 @@ class Paths:
 
             if key in _IMAGES:
                 return locate(text, os.path.exists)
-            if text.startswith("<") or (key in _CODE and ".py:" not in text):
+            if text.startswith("<") or (key in CODE and ".py:" not in text):
                 return text
             if key == "metric":
                 return "+".join(
@@ -75,12 +73,8 @@ class Paths:
                 )
             return _located_spec(text, locate)
 
-        changes: dict[str, Any] = {}
-        for key in (*_IMAGES, *_CODECS, *_CODE):
-            value = getattr(settings, key)
-            changes[key] = (
-                located(key, value) if isinstance(value, str) else [located(key, text) for text in value]
-            )
+        changes: dict[str, Any] = {key: located(key, getattr(settings, key)) for key in ("model", *CODE)}
+        changes |= {key: [located(key, t) for t in getattr(settings, key)] for key in (*_IMAGES, "baselines")}
         return replace(settings, **changes)
 
     def follow(self, old: Path, new: Path) -> None:

@@ -46,7 +46,7 @@ def set_aside(folder: RunFolder, paths: Paths) -> Iterator[None]:
 
 
 def discard_replaced(folder: RunFolder, paths: Paths) -> None:
-    """Delete the runs that were set aside, but for one that this run started from: resuming needs it."""
+    """Delete the runs that were set aside, except one that this run started from: resuming needs it."""
     for old in map(RunFolder, (folder.path / _ASIDE).glob("*")):
         if not paths.lead_into(old.path):
             shutil.rmtree(old.path, ignore_errors=True)

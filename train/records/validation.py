@@ -1,11 +1,10 @@
 """Validation on real files, beside classical codecs on the same images."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,11 +17,13 @@ from ratelab.eval.rd.bjontegaard import bd_rate
 from ratelab.eval.rd.curves import Curve
 from ratelab.loading.registry import get_codec
 from ratelab.tensors.copies import copy_module
+from ratelab.tensors.modes import in_mode
 from ratelab.tensors.nested import map_tensors
 from ratelab.train.data.datasets import collated, window
 from ratelab.train.data.images import Batch
 from ratelab.train.data.splits import Item
-from ratelab.train.settings import Settings
+from ratelab.train.steps.calls import Extras, parameters_of
+from ratelab.train.steps.losses import Forward
 from ratelab.train.steps.trainer import Trainer
 
 _BASELINE_QUALITIES = (3, 10, 25, 50, 75, 90, 96)
@@ -41,17 +42,15 @@ class Sweep:
 class Validation:
     """It measures the trainer's averaged weights, and changes nothing that the next step depends on."""
 
-    def __init__(
-        self, items: Sequence[Item], settings: Settings, trainer: Trainer, stopping: Callable[[], bool]
-    ) -> None:
+    def __init__(self, items: Sequence[Item], trainer: Trainer, stopping: Callable[[], bool]) -> None:
         self._trainer, self._objective, self._stopping = trainer, trainer.objective, stopping
-        self._metrics = {_KEYS.get(m.name, m.name): m for _, m in self._objective.metrics if m.name != "mse"}
+        settings, metrics = trainer.settings, trainer.objective.distortion.metrics
+        self._metrics = {_KEYS.get(m.name, m.name): m for m in metrics if m.name != "mse"}
         self.metric = next(iter(self._metrics), "psnr-rgb")
-        codecs = {spec: get_codec(spec) for spec in (settings.baselines if items else ())}
-        has_alpha = trainer.codec.image_channels == 4
-        self._baseline_codecs = {
-            spec: codec for spec, codec in codecs.items() if codec.keeps_alpha or not has_alpha
-        }
+        low, high = self._objective.qualities
+        spread = np.unique(low + (high - low) * np.linspace(0.1, 0.9, 4)).tolist()
+        self._qualities = list(self._objective.lambdas) or spread
+        self._baseline_codecs = {spec: get_codec(spec) for spec in (settings.baselines if items else ())}
         self._batches = []
         for image, extras in items:
             centres = (_centre(length, settings.valid_crop) for length in image.shape[1:])
@@ -64,13 +63,14 @@ class Validation:
         return [
             self._sweep(spec, codec, _BASELINE_QUALITIES, with_loss=False).curve
             for spec, codec in self._baseline_codecs.items()
+            if codec.keeps_alpha or self._trainer.codec.image_channels != 4
         ]
 
     def run(self) -> Sweep:
         """Raises `InterruptedError` if the run is asked to stop, since a job scheduler waits only seconds."""
         codec = self._trainer.average.codec
         with self._losses_evaluating():
-            return self._sweep(codec.name, codec, self._qualities(), with_loss=True)
+            return self._sweep(codec.name, codec, self._qualities, with_loss=True)
 
     def estimated_loss(self) -> float:
         """The loss by the model's own `forward` in evaluation mode, as CompressAI's `test_epoch` has it."""
@@ -78,7 +78,7 @@ class Validation:
             raise RatelabError("a plateau is judged on the validation images, and none of them can be read")
         codec, losses = self._trainer.average.codec, []
         with self._losses_evaluating(), codec.evaluating():
-            for quality, batch in itertools.product(self._qualities(), self._batches):
+            for quality, batch in itertools.product(self._qualities, self._batches):
                 x, extras = self._on_device(batch)
                 out = codec.forward_with_outputs(x, x.new_full((1,), quality))[0]
                 losses.append(self._loss(codec, x, out, quality, extras))
@@ -99,12 +99,6 @@ class Validation:
                 changes[baseline.name] = 100 * float(rates[0] / np.exp(log_rate) - 1)
         return changes
 
-    def _qualities(self) -> list[float]:
-        low, high = self._objective.qualities
-        return (
-            list(self._objective.lambdas) or np.unique(low + (high - low) * np.linspace(0.1, 0.9, 4)).tolist()
-        )
-
     @torch.no_grad()
     def _sweep(self, name: str, codec: Codec, qualities: Sequence[float], *, with_loss: bool) -> Sweep:
         keys, samples = ["loss", "bpp", "psnr-rgb", *self._metrics], []
@@ -117,34 +111,38 @@ class Validation:
                 out = _coded(codec, x, quality)
                 loss = self._loss(codec, x, out, quality, extras) if with_loss else 0
                 others = (metric(x, out.x_hat) for metric in self._metrics.values())
-                table[row, column] = [
-                    float(v) for v in (loss, out.bpp, psnr(x, out.x_hat).clamp(max=100), *others)
-                ]
+                decibels = psnr(x, out.x_hat).clamp(max=100)
+                table[row, column] = [float(value) for value in (loss, out.bpp, decibels, *others)]
                 if row == (len(qualities) - 1) // 2 and column < _SAMPLES:
                     samples.append((out.x_hat[0].cpu(), table[row, column, 1], table[row, column, 2]))
         results = dict(zip(keys, table.mean(1).T.tolist(), strict=True))
         losses = results.pop("loss")
         return Sweep(Curve(name, results), float(np.mean(losses)), samples)
 
-    def _loss(self, codec: Codec, x: Tensor, out: CodecOutput, quality: float, extras: Any) -> float:
-        """Without the adversarial term, which means something else at each step."""
-        qualities, outputs = x.new_full((1,), quality), {}
-        if "loss" in self._objective.losses and self._objective.losses["loss"].names("outputs"):
+    def _loss(
+        self, codec: Codec, x: Tensor, out: CodecOutput, quality: float, extras: Extras | None
+    ) -> float:
+        """The loss without the adversarial term, whose meaning changes with each step."""
+        qualities, outputs, loss = x.new_full((1,), quality), {}, self._objective.losses.get("loss")
+        if loss is not None and "outputs" in list(parameters_of(loss.function))[2:]:
             with codec.evaluating():
                 outputs = dict(codec.forward_with_outputs(x, qualities)[1])
             if not self._trainer.output_names <= outputs.keys():  # it returns some terms only in training
                 outputs = dict(copy_module(codec).train().forward_with_outputs(x, qualities)[1]) | outputs
-        forward = self._objective.forward_of(
-            codec, x, (out, outputs), qualities, self._trainer.counters.step, extras
-        )
+        lmbda, step = self._objective.lambdas_at(codec, qualities), self._trainer.counters.step
+        forward = Forward(x, CodecOutput(*out), outputs, codec, qualities, lmbda, step, extras)
         return float(self._objective.terms(forward, adversarial=False)["loss"])
 
-    def _on_device(self, batch: Batch) -> tuple[Tensor, Any]:
-        return map_tensors(lambda tensor: tensor.to(self._trainer.world.device), tuple(batch))
+    def _on_device(self, batch: Batch) -> Batch:
+        return map_tensors(lambda tensor: tensor.to(self._trainer.world.device), batch)
 
-    def _losses_evaluating(self) -> AbstractContextManager[object]:
-        loss = self._objective.losses.get("loss")
-        return nullcontext() if loss is None else loss.evaluating()
+    @contextmanager
+    def _losses_evaluating(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if loss := self._objective.losses.get("loss"):
+                stack.enter_context(loss.unchanged())
+                stack.enter_context(in_mode(loss.module, training=False))
+            yield
 
 
 def _coded(codec: Codec, x: Tensor, quality: float) -> CodecOutput:

@@ -1,28 +1,25 @@
 """Adversarial training, as a loss that has weights and an objective of its own."""
 
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.nn.utils.parametrizations import spectral_norm
 
-from ratelab.codec.interface import CodecOutput
 from ratelab.errors import RatelabError
+from ratelab.tensors.nested import map_tensors
 from ratelab.train.settings import Settings
 from ratelab.train.steps.calls import call, parameters_of
-from ratelab.train.steps.losses import detached
+from ratelab.train.steps.losses import Forward, Loss
 
 Penalty = Callable[[Tensor], Tensor]
-# What the discriminator pays for a real image's logits and for a decoded one's, and what the codec pays.
+# The discriminator's loss on the logits of real and of decoded images, and the codec's loss on the latter.
 _PENALTIES: dict[str, tuple[Penalty, Penalty, Penalty]] = {
     # Goodfellow et al. 2014
-    "non-saturating": (
-        lambda d: functional.softplus(-d),
-        functional.softplus,
-        lambda d: functional.softplus(-d),
-    ),
+    "non-saturating": (lambda d: F.softplus(-d), F.softplus, lambda d: F.softplus(-d)),
     # Lim and Ye 2017
     "hinge": (lambda d: (1 - d).relu(), lambda d: (1 + d).relu(), torch.neg),
     # Mao et al. 2017
@@ -44,9 +41,8 @@ class PatchDiscriminator(nn.Module):
         super().__init__()
 
         def layer(inputs: int, outputs: int, kernel: int, stride: int) -> nn.Module:
-            return nn.Sequential(
-                spectral_norm(nn.Conv2d(inputs, outputs, kernel, stride, 1)), nn.LeakyReLU(0.2)
-            )
+            convolution = spectral_norm(nn.Conv2d(inputs, outputs, kernel, stride, 1))
+            return nn.Sequential(convolution, nn.LeakyReLU(0.2))
 
         self.features = nn.Sequential(
             layer(channels, width, 4, 2), layer(width, 2 * width, 4, 2), layer(2 * width, 4 * width, 4, 2)
@@ -58,20 +54,18 @@ class PatchDiscriminator(nn.Module):
     def forward(self, image: Tensor, original: Tensor) -> Tensor:
         if min(image.shape[2:]) < 8:
             raise RatelabError("the patch discriminator needs crops of at least 8 pixels")
-        condition = functional.avg_pool2d(2 * original - 1, 8)
-        detail = image - functional.avg_pool2d(image, 3, 1, 1, count_include_pad=False)
+        condition = F.avg_pool2d(2 * original - 1, 8)
+        detail = image - F.avg_pool2d(image, 3, 1, 1, count_include_pad=False)
         return self.head(torch.cat([self.features(2 * image - 1 + _DETAIL_GAIN * detail), condition], 1))
 
 
-class Adversarial(nn.Module):
+class Adversarial(Loss):
     """The codec's and the discriminator's losses. Both learn from the same batch, from `gan_start` on."""
 
-    def __init__(self, discriminator: Any, settings: Settings) -> None:
-        super().__init__()
+    def __init__(self, discriminator: Any, settings: Settings, device: torch.device) -> None:
         if not isinstance(discriminator, nn.Module):
-            raise RatelabError(
-                f"the discriminator must be a torch.nn.Module, not {type(discriminator).__name__}"
-            )
+            kind = type(discriminator).__name__
+            raise RatelabError(f"the discriminator must be a torch.nn.Module, not {kind}")
         for name, parameter in list(parameters_of(discriminator).items())[1:]:
             is_open = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
             if parameter.default is parameter.empty and not is_open and name not in _CONDITIONS:
@@ -79,49 +73,29 @@ class Adversarial(nn.Module):
                     f"the discriminator's forward takes {name}, which training cannot fill; after the "
                     f"image it may name {', '.join(_CONDITIONS)}"
                 )
-        self.discriminator, self.settings = discriminator, settings
-        self._real, self._fake, self._generator = _PENALTIES[settings.gan_loss]
+        # Checkpoints hold the weights under this key.
+        super().__init__("the discriminator", nn.ModuleDict({"discriminator": discriminator}), device)
+        self._discriminator, self._settings, self.has_own_loss = discriminator, settings, True
+        # Little momentum, as is usual since DCGAN (Radford et al. 2016).
+        adam = functools.partial(torch.optim.Adam, lr=settings.gan_lr, betas=(0.5, 0.999))
+        self.own_optimizer = getattr(discriminator, "own_optimizer", adam)
 
-    def forward(
-        self,
-        x: Tensor,
-        out: CodecOutput,
-        outputs: Mapping[str, Any],
-        quality: Tensor,
-        lmbda: Tensor,
-        step: int,
-    ) -> dict[str, Tensor]:
-        if step < self.settings.gan_start:
+    def compute(self, forward: Forward, *, own: bool) -> dict[str, Tensor]:
+        if forward.step < self._settings.gan_start:
             return {}
-        fake = self._logits(out.x_hat.to(x.dtype), x, detached(outputs), quality, lmbda, step)
-        loss = _mean(map(self._generator, fake))
-        return {"loss": self.settings.gan_weight * loss, "gan": loss}
-
-    def own_loss(
-        self,
-        x: Tensor,
-        out: CodecOutput,
-        outputs: Mapping[str, Any],
-        quality: Tensor,
-        lmbda: Tensor,
-        step: int,
-    ) -> dict[str, Tensor]:
-        if step < self.settings.gan_start:
-            return {}
-        real, fake = (
-            self._logits(image, x, outputs, quality, lmbda, step) for image in (x, out.x_hat.to(x.dtype))
-        )
-        loss = _mean(map(self._real, real)) + _mean(map(self._fake, fake))
+        on_real, on_fake, for_codec = _PENALTIES[self._settings.gan_loss]
+        x_hat = forward.out.x_hat.to(forward.x.dtype)
+        if not own:
+            loss = _mean(map(for_codec, self._logits(x_hat, forward)))
+            return {"loss": self._settings.gan_weight * loss, "gan": loss}
+        real, fake = self._logits(forward.x, forward), self._logits(x_hat, forward)
+        loss = _mean(map(on_real, real)) + _mean(map(on_fake, fake))
         return {"loss": loss, "discriminator": loss, "real_logit": _mean(real), "fake_logit": _mean(fake)}
 
-    def own_optimizer(self, parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
-        if hasattr(self.discriminator, "own_optimizer"):
-            return self.discriminator.own_optimizer(parameters)  # type: ignore[operator]
-        # Little momentum, as is usual since DCGAN (Radford et al. 2016).
-        return torch.optim.Adam(parameters, self.settings.gan_lr, betas=(0.5, 0.999))
-
-    def _logits(self, image: Tensor, *conditions: Any) -> list[Tensor]:
-        result = call(self.discriminator, [image], dict(zip(_CONDITIONS, conditions, strict=True)))
+    def _logits(self, image: Tensor, forward: Forward) -> list[Tensor]:
+        outputs = map_tensors(Tensor.detach, forward.outputs)
+        conditions = forward.x, outputs, forward.quality, forward.lmbda, forward.step
+        result = call(self._discriminator, [image], dict(zip(_CONDITIONS, conditions, strict=True)))
         scales = list(result) if isinstance(result, list | tuple) else [result]
         if not scales or not all(isinstance(logits, Tensor) for logits in scales):
             raise RatelabError(

@@ -91,9 +91,7 @@ def uses_bf16(settings: Settings, device: torch.device) -> bool:
         return settings.precision == "bf16"
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    if (
-        settings.crop <= 64
-    ):  # on maps of a pixel or two, torch's bf16 convolutions give NaN gradients at random
+    if settings.crop <= 64:  # on maps of a pixel or two, bf16 convolutions give NaN gradients at random
         return False
     checks = ("_is_amx_tile_supported", "_is_avx512_bf16_supported")  # torch has no public names for these
     return device.type == "cpu" and any(getattr(torch.cpu, check, bool)() for check in checks)

@@ -16,8 +16,7 @@ from ratelab.eval.quality.perceptual import PERCEPTUAL
 from ratelab.tensors.decibels import decibels_below
 from ratelab.train.steps.calls import one_line_errors
 
-Distortion = MetricLike | Mapping[Any, float]
-WeightedMetrics = list[tuple[float, Metric]]
+DistortionLike = MetricLike | Mapping[Any, float]
 
 _MSE = Metric("mse", differentiable.mse, higher_is_better=False)
 _MS_SSIM = Metric("ms-ssim", differentiable.ms_ssim, higher_is_better=True, best=1)
@@ -42,7 +41,7 @@ def rate_distortion(
     out: CodecOutput,
     quality: Quality,
     *,
-    metric: Distortion = "mse",
+    metric: DistortionLike = "mse",
     balance: float = 0.0,
     middle: float = 50.0,
     lmbda: float | None = None,
@@ -55,29 +54,55 @@ def rate_distortion(
     High qualities have the largest losses, and would take over a model that serves many. So each image's
     loss is scaled by (λ / λ at the quality `middle`) to the power of −`balance`.
     """
-    metrics, qualities = weighted_metrics(metric, x.device), batch_quality(x, quality)
-    lambdas = lambdas_at(codec, qualities, metrics) if lmbda is None else torch.full_like(qualities, lmbda)
-    loss = rate_distortion_terms(x, out, metrics, lambdas)["loss"]
+    distortion, qualities = Distortion(metric, x.device), batch_quality(x, quality)
+    lambdas = distortion.lambdas_at(codec, qualities) if lmbda is None else torch.full_like(qualities, lmbda)
+    loss = distortion.terms(x, out, lambdas)["loss"]
     if lmbda is None and balance:
         loss = loss * balancing(codec, qualities, middle, balance)
     return RateDistortion(loss, out.bpp.detach(), psnr_of(x, out))
 
 
-def weighted_metrics(distortion: Distortion, device: torch.device) -> WeightedMetrics:
-    pairs: list[tuple[Any, float]] = [(distortion, 1.0)]
-    if isinstance(distortion, Mapping):
-        pairs = list(distortion.items())
-    elif isinstance(distortion, str):
-        pairs = list(split_sum(distortion))
-    found = [(float(weight), find_metric(name, _PLAIN, device)) for name, weight in pairs]
-    for _, metric in found:
-        if not isinstance(metric, Metric):
-            raise RatelabError(
-                f"the metric {metric.name} measures a whole set of images, so it cannot be trained for"
-            )
-        if not metric.differentiable:
-            raise RatelabError(f"the metric {metric.name} has no gradients, so it cannot be trained for")
-    return found
+class Distortion:
+    """A weighted sum of metrics."""
+
+    def __init__(self, given: DistortionLike, device: torch.device) -> None:
+        pairs: list[tuple[Any, float]] = [(given, 1.0)]
+        if isinstance(given, Mapping | str):
+            pairs = split_sum(given) if isinstance(given, str) else list(given.items())
+        self.weights = [float(weight) for _, weight in pairs]
+        self.metrics = [_trainable(find_metric(name, _PLAIN, device)) for name, _ in pairs]
+        self._is_ms_ssim = self.metrics == [_MS_SSIM]  # alone, it has λ of its own
+
+    def terms(self, x: Tensor, out: CodecOutput, lambdas: Tensor) -> dict[str, Tensor]:
+        """The rate-distortion `loss` of each image, and each metric's value without gradients."""
+        x_hat = out.x_hat.to(x.dtype)
+        terms, total = {}, x.new_zeros(())
+        for weight, metric in zip(self.weights, self.metrics, strict=True):
+            with one_line_errors(f"the metric {metric.name}"):
+                term = metric.loss(x, x_hat)
+            if x_hat.requires_grad and not term.requires_grad:
+                raise RatelabError(f"no gradient flows through the metric {metric.name}")
+            total = total + weight * term
+            terms[metric.name] = metric.best + (-term if metric.higher_is_better else term).detach()
+        return terms | {"loss": out.bpp + lambdas * (1 if self._is_ms_ssim else 255**2) * total}
+
+    def lambdas_at(self, codec: Codec, qualities: Tensor) -> Tensor:
+        """The codec's own λ for each quality."""
+        weights = codec.distortion_weight(qualities)
+        return ms_ssim_lambda(weights) if self._is_ms_ssim else weights
+
+    @torch.no_grad()
+    def quality_at(self, codec: Codec, lmbda: float) -> float:
+        """The quality whose own λ is nearest."""
+        qualities = torch.arange(4, 401, dtype=torch.float32) / 4
+        return float(qualities[(self.lambdas_at(codec, qualities) / lmbda).log().abs().argmin()])
+
+
+def _trainable(metric: Any) -> Metric:
+    if isinstance(metric, Metric) and metric.differentiable:
+        return metric
+    fault = "has no gradients" if isinstance(metric, Metric) else "measures a whole set of images"
+    raise RatelabError(f"the metric {metric.name} {fault}, so it cannot be trained for")
 
 
 def split_sum(text: str) -> list[tuple[str, float]]:
@@ -95,44 +120,10 @@ def split_sum(text: str) -> list[tuple[str, float]]:
     return [(match[2], float(match[1] or 1) * float(match[3] or 1)) for match in matches]
 
 
-def rate_distortion_terms(
-    x: Tensor, out: CodecOutput, metrics: WeightedMetrics, lambdas: Tensor
-) -> dict[str, Tensor]:
-    """The `loss` of each image, and each metric's value without gradients."""
-    x_hat = out.x_hat.to(x.dtype)
-    terms, distortion = {}, x.new_zeros(())
-    for weight, metric in metrics:
-        with one_line_errors(f"the metric {metric.name}"):
-            term = metric.loss(x, x_hat)
-        if x_hat.requires_grad and not term.requires_grad:
-            raise RatelabError(f"no gradient flows through the metric {metric.name}")
-        distortion = distortion + weight * term
-        terms[metric.name] = metric.best + (-term if metric.higher_is_better else term).detach()
-    return terms | {"loss": out.bpp + lambdas * (1 if is_ms_ssim(metrics) else 255**2) * distortion}
-
-
 def balancing(codec: Codec, qualities: Tensor, middle: float, balance: float) -> Tensor:
     """The factor on each image's loss, which keeps high qualities from taking over."""
     weights = codec.distortion_weight(torch.cat([qualities, qualities.new_full((1,), middle)]))
     return (weights[:-1] / weights[-1]) ** -balance
-
-
-def is_ms_ssim(metrics: WeightedMetrics) -> bool:
-    """Whether the distortion is MS-SSIM alone, which has λ of its own."""
-    return [metric for _, metric in metrics] == [_MS_SSIM]
-
-
-def lambdas_at(codec: Codec, qualities: Tensor, metrics: WeightedMetrics) -> Tensor:
-    """The codec's own λ for each quality."""
-    weights = codec.distortion_weight(qualities)
-    return ms_ssim_lambda(weights) if is_ms_ssim(metrics) else weights
-
-
-def quality_at(codec: Codec, lmbda: float, metrics: WeightedMetrics) -> float:
-    """The quality whose own λ is nearest."""
-    qualities = torch.arange(4, 401, dtype=torch.float32) / 4
-    with torch.no_grad():
-        return float(qualities[(lambdas_at(codec, qualities, metrics) / lmbda).log().abs().argmin()])
 
 
 def ms_ssim_lambda(for_mse: Any) -> Any:

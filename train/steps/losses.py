@@ -1,6 +1,6 @@
-"""A loss other than ours: how it is called, and the weights and state that it may have of its own."""
+"""A user's loss: how it is called, and the weights and state that it may have of its own."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from ratelab.codec.interface import Codec, CodecOutput
 from ratelab.errors import RatelabError, warn
 from ratelab.tensors.copies import copy_module
-from ratelab.tensors.modes import in_mode
 from ratelab.tensors.nested import map_tensors
-from ratelab.train.steps.calls import Extras, call, one_line_errors, parameters_of
+from ratelab.train.steps.calls import Extras, call, one_line_errors
 from ratelab.train.steps.devices import World
 
 
@@ -31,13 +30,6 @@ class Forward:
     extras: Extras | None
     """None if these images lack the extras that the loss gets from a Dataset."""
 
-    def detached(self) -> "Forward":
-        return replace(self, out=detached(self.out), outputs=detached(self.outputs))
-
-
-def detached(values: Any) -> Any:
-    return map_tensors(Tensor.detach, values)
-
 
 class Loss:
     """A function or a module, as a part of the objective. `train` states the contract of either."""
@@ -47,16 +39,19 @@ class Loss:
         self.module = function.to(device) if isinstance(function, nn.Module) else nn.Module()
         self.has_state = hasattr(function, "state_dict") and hasattr(function, "load_state_dict")
         self.has_own_loss = hasattr(function, "own_loss")
+        self.own_optimizer = getattr(function, "own_optimizer", None)
 
-    def names(self, argument: str) -> bool:
-        return argument in list(parameters_of(self.function))[2:]
+    def compute(self, forward: Forward, *, own: bool) -> Any:
+        """Call the function, or its `own_loss`, with the arguments that it names."""
+        offered = {key: getattr(forward, key) for key in ("outputs", "codec", "quality", "lmbda", "step")}
+        function = self.function.own_loss if own else self.function
+        return call(function, (forward.x, forward.out), offered, forward.extras or ())
 
     def weights(self) -> list[nn.Parameter]:
-        """Those to train. A part in evaluation mode, such as a pretrained feature network, stays as it is."""
+        """The weights to train. A part in evaluation mode, such as a pretrained network, is left out."""
         parts = [part for part in self.module.modules() if part.training]
-        return list(
-            dict.fromkeys(p for part in parts for p in part.parameters(recurse=False) if p.requires_grad)
-        )
+        weights = dict.fromkeys(weight for part in parts for weight in part.parameters(recurse=False))
+        return [weight for weight in weights if weight.requires_grad]
 
     def terms(self, forward: Forward) -> dict[str, Tensor]:
         """What it adds to the codec's objective, as `loss`, and its other terms."""
@@ -64,14 +59,17 @@ class Loss:
         try:
             for weight in held:  # they learn from `own_loss` alone
                 weight.requires_grad = False
-            return self._terms(self.function, forward)
+            return self._terms(forward, own=False)
         finally:
             for weight in held:
                 weight.requires_grad = True
 
     def own_terms(self, forward: Forward) -> dict[str, Tensor]:
         """The terms of its `own_loss`, from which no gradient reaches the codec. There may be none."""
-        return self._terms(self.function.own_loss, forward.detached()) if self.has_own_loss else {}
+        if not self.has_own_loss:
+            return {}
+        out, outputs = map_tensors(Tensor.detach, (forward.out, forward.outputs))
+        return self._terms(replace(forward, out=out, outputs=outputs), own=True)
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self.function.state_dict()) if self.has_state else {}
@@ -79,10 +77,8 @@ class Loss:
     def running_state(self) -> dict[str, Any]:
         """A copy of the state that it changes by itself: all but its weights."""
         state = self.module.state_dict(keep_vars=True) if self.module is self.function else self.state_dict()
-        running = {
-            k: v for k, v in state.items() if not (isinstance(v, nn.Parameter) or nn.parameter.is_lazy(v))
-        }
-        return copy_module(running)
+        weights = {k for k, v in state.items() if isinstance(v, nn.Parameter) or nn.parameter.is_lazy(v)}
+        return copy_module({key: value for key, value in state.items() if key not in weights})
 
     def load(self, state: dict[str, Any], *, strict: bool = False) -> None:
         if self.module is self.function:
@@ -99,34 +95,26 @@ class Loss:
     @contextmanager
     def unchanged(self) -> Iterator[None]:
         """Undo what the calls inside do to its state, and warn of any state that cannot be saved."""
-        state, attributes = self.running_state(), self._attributes()
+        state, before = self.running_state(), self._attributes()
         try:
             yield
         finally:
-            changed = [
-                key for key, value in self._attributes().items() if attributes.get(key, value) != value
-            ]
+            changed = [key for key, value in self._attributes().items() if before.get(key, value) != value]
             self.load(state)
-        if lost := [key for key in changed if self._attributes()[key] != attributes[key]]:
+        if lost := [key for key in changed if self._attributes()[key] != before[key]]:
             warn(
                 f"{self.what} changes its attribute {', '.join(lost)}, which no checkpoint holds, so a "
                 "resumed run will differ; make it a buffer of a torch.nn.Module"
             )
-
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        with self.unchanged(), in_mode(self.module, training=False):
-            yield
 
     def _attributes(self) -> dict[str, str]:
         """Its plain numbers and tensors, in a form that can be compared."""
         values = getattr(self.function, "__dict__", {})
         return {key: repr(value) for key, value in values.items() if isinstance(value, int | float | Tensor)}
 
-    def _terms(self, function: Callable[..., Any], forward: Forward) -> dict[str, Tensor]:
-        offered = {key: getattr(forward, key) for key in ("outputs", "codec", "quality", "lmbda", "step")}
+    def _terms(self, forward: Forward, *, own: bool) -> dict[str, Tensor]:
         with one_line_errors(self.what):
-            result = call(function, (forward.x, forward.out), offered, forward.extras or ())
+            result = self.compute(forward, own=own)
         terms = dict(result) if isinstance(result, Mapping) else {"loss": result}
         if not all(isinstance(term, Tensor | float | int) for term in terms.values()):
             raise RatelabError(f"{self.what} must return a tensor, or a dict of them")

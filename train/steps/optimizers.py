@@ -96,11 +96,8 @@ class _OwnOptimizer(Optimizer):
         for view, storage, parameter in zip(self._views, self._storages, self.parameters, strict=True):
             if parameter.data_ptr() != storage.data_ptr():  # a layer assigned `.data`, as masked ones do
                 parameter.data = storage.copy_(parameter.detach())
-            view.grad = (
-                None
-                if parameter.grad is None
-                else _folded(parameter.grad, parameter).to(view.device).contiguous()
-            )
+            if parameter.grad is not None:
+                view.grad = _folded(parameter.grad, parameter).to(view.device).contiguous()
             if view.device != storage.device:
                 view.copy_(_folded(storage, storage))
         if not self.inner.state and not isinstance(self.inner, torch.optim.Adam):
@@ -114,7 +111,7 @@ class _OwnOptimizer(Optimizer):
 
 
 def codec_optimizers(codec: Codec, settings: Settings, source: Any) -> tuple[Optimizer, Optimizer | None]:
-    """The codec's optimizer, and with `aux_lr` the one of its quantiles. `source` is the user's, or None."""
+    """The codec's optimizer, and with `aux_lr` that of its quantiles. `source` is a setting or an object."""
     named = {name: weight for name, weight in codec.named_parameters() if weight.requires_grad}
     # As in compressai.optimizers.net_aux_optimizer.
     quantiles = [named.pop(name) for name in list(named) if settings.aux_lr and name.endswith(_QUANTILES)]
@@ -122,14 +119,14 @@ def codec_optimizers(codec: Codec, settings: Settings, source: Any) -> tuple[Opt
     weights = list(named.values())
     if not weights:
         raise RatelabError(f"{codec.name} has no weights to train but its quantiles")
-    source = load_member(settings.optimizer) if source is None and ".py:" in settings.optimizer else source
-    if source is None:
-        return _OwnOptimizer(weights, settings), auxiliary
+    if isinstance(source, str):
+        if ".py:" not in source:
+            return _OwnOptimizer(weights, settings), auxiliary
+        source = load_member(source)
     if callable(source):
         with one_line_errors("building the optimizer"):
-            source = call(
-                source, [weights], {"codec": codec} | ({"lr": settings.lr} if takes_lr(source) else {})
-            )
+            offered = {"codec": codec} | ({"lr": settings.lr} if takes_lr(source) else {})
+            source = call(source, [weights], offered)
     optimizer = Optimizer(source, settings.weight_decay)
     if not set(weights) & set(optimizer.parameters):
         raise RatelabError(
@@ -139,8 +136,8 @@ def codec_optimizers(codec: Codec, settings: Settings, source: Any) -> tuple[Opt
     return optimizer, auxiliary
 
 
-def with_places_for_quantiles(state: dict[str, Any], codec: Codec) -> dict[str, Any]:
-    """The optimizer's state in a checkpoint of format 1, when `compressai:` models froze their quantiles."""
+def upgraded_state(state: dict[str, Any], codec: Codec) -> dict[str, Any]:
+    """Make room for the quantiles in an optimizer's state of format 1, which had them frozen."""
     names = [name for name, weight in codec.named_parameters() if weight.requires_grad]
     others = [place for place, name in enumerate(names) if not name.endswith(_QUANTILES)]
     (group,) = state["param_groups"]
@@ -158,11 +155,11 @@ def takes_lr(source: Any) -> bool:
 
 
 def loss_optimizer(loss: Loss, settings: Settings, taken: Sequence[Tensor]) -> Optimizer | None:
-    """The optimizer of a loss's own weights, but for those that are `taken` by another."""
+    """The optimizer of a loss's own weights, except those that are `taken` by another."""
     others = set(taken)
     if not (weights := [weight for weight in loss.weights() if weight not in others]):
         return None
-    if not hasattr(loss.function, "own_optimizer"):
+    if loss.own_optimizer is None:
         if not loss.has_own_loss:  # a pretrained feature network would collapse
             warn(
                 f"{loss.what} has weights of its own ({sum(weight.numel() for weight in weights):,}), "
@@ -170,7 +167,7 @@ def loss_optimizer(loss: Loss, settings: Settings, taken: Sequence[Tensor]) -> O
             )
         return Optimizer(torch.optim.Adam(weights, settings.lr))
     with one_line_errors(f"building the optimizer of {loss.what}"):
-        return Optimizer(loss.function.own_optimizer(weights))
+        return Optimizer(loss.own_optimizer(weights))
 
 
 def _has_eigenvectors(device: torch.device) -> bool:

@@ -79,7 +79,5 @@ class Counters:
         if at_the_end and self.skipped == self.step:
             return "no batch was finite"
         if self.blown_up_in_a_row >= _MOST_BLOWN_UP_STEPS:
-            return (
-                f"the loss has been over {_BLOW_UP_FACTOR} times its lowest for {_MOST_BLOWN_UP_STEPS} steps"
-            )
+            return f"the loss was over {_BLOW_UP_FACTOR} times its lowest for {_MOST_BLOWN_UP_STEPS} steps"
         return None

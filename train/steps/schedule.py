@@ -32,11 +32,11 @@ class Scheduler:
 
     @property
     def scale(self) -> float:
-        """Not 1 if the run was resumed with another `lr`, which a scheduler would overwrite."""
+        """The factor that applies a resumed run's new `lr`, since a scheduler would overwrite that."""
         return self._settings.lr / self._first_lr
 
     def after_step(self, steps: int, steps_per_epoch: int, validation_loss: Callable[[], float]) -> None:
-        """A run of epochs counts in those, and any other in steps. A plateau takes many steps to show."""
+        """Step it after each epoch in a run of epochs, and else after each step. A plateau waits longer."""
         period = steps_per_epoch
         if not self._settings.epochs:
             period = (self._settings.valid_every or steps_per_epoch) if self.needs_loss else 1
@@ -56,20 +56,19 @@ class Scheduler:
 
 
 def make_scheduler(optimizer: torch.optim.Optimizer, settings: Settings, source: Any) -> Scheduler | None:
-    """`source` is the user's scheduler, a function that makes it, or None."""
+    """`source` is the setting, the user's scheduler, or a function that makes it."""
     if settings.patience is not None:
         plateau = ReduceLROnPlateau(optimizer, factor=settings.lr_factor, patience=settings.patience)
         return Scheduler(plateau, settings)
     if not settings.scheduler:
         return None
-    source = load_member(settings.scheduler) if source is None else source
+    source = load_member(source) if isinstance(source, str) else source
     if callable(source):
         with one_line_errors("building the scheduler"):
             source = source(optimizer)
     if not all(hasattr(source, name) for name in ("step", "state_dict", "load_state_dict")):
-        raise RatelabError(
-            f"the scheduler must be one of torch.optim.lr_scheduler, not {type(source).__name__}"
-        )
+        kind = type(source).__name__
+        raise RatelabError(f"the scheduler must be one of torch.optim.lr_scheduler, not {kind}")
     if getattr(source, "optimizer", optimizer) is not optimizer:
         raise RatelabError("the scheduler belongs to another optimizer; give that one as optimizer=")
     return Scheduler(source, settings)

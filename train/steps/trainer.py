@@ -1,5 +1,6 @@
 """One step of training, and all the state that the next step depends on."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,25 +10,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ratelab.codec.interface import Codec
+from ratelab.codec.interface import Codec, CodecOutput
 from ratelab.errors import RatelabError, last_line
 from ratelab.tensors.nested import map_tensors
 from ratelab.train.data.images import Batch
 from ratelab.train.data.seeds import seed_everything
-from ratelab.train.settings import Settings
+from ratelab.train.settings import Objects, Settings
 from ratelab.train.steps.average import Average
 from ratelab.train.steps.devices import World, lay_out, uses_bf16
 from ratelab.train.steps.losses import Forward
 from ratelab.train.steps.objective import Objective
-from ratelab.train.steps.optimizers import (
-    Optimizer,
-    codec_optimizers,
-    loss_optimizer,
-    with_places_for_quantiles,
-)
+from ratelab.train.steps.optimizers import Optimizer, codec_optimizers, loss_optimizer, upgraded_state
 from ratelab.train.steps.progress import Counters
 from ratelab.train.steps.schedule import lr_scale, make_scheduler
 from ratelab.train.steps.trial import try_a_file, working_layout
+
+_MUST_BE_FINITE = ("loss", "gradient_norm", "loss_gradient_norm")
 
 
 class _Synchronized(nn.Module):
@@ -46,19 +44,17 @@ class _Synchronized(nn.Module):
 
 
 class Trainer:
-    """`codec` is on its device and in training mode. `optimizer` and `scheduler` are the user's, or None."""
+    """`codec` is on its device and in training mode. A step is tried on the `sample` first."""
 
     def __init__(
         self,
         codec: Codec,
         settings: Settings,
+        objects: Objects,
         objective: Objective,
         world: World,
         counters: Counters,
         sample: Batch,
-        *,
-        optimizer: Any,
-        scheduler: Any,
     ) -> None:
         self.codec, self.settings, self.objective = codec, settings, objective
         self.world, self.counters = world, counters
@@ -67,9 +63,8 @@ class Trainer:
         """The keys of what the model returns in training."""
         objective.describe_to(codec)
         step = max(counters.step, settings.gan_start)  # so that the discriminator is tried too
-        layout = working_layout(
-            codec, objective, lambda copy: self._forward(copy, sample, step), sample.images.shape
-        )
+        trial = functools.partial(self._forward, batch=sample, step=step)
+        layout = working_layout(codec, objective, trial, sample.images.shape)
         lay_out(codec, layout)
         if codec.checks_before_training:
             try_a_file(codec, sample.images)
@@ -79,6 +74,7 @@ class Trainer:
                 _Synchronized(codec, world.device), find_unused_parameters=True
             )
         self.weights = [weight for weight in codec.parameters() if weight.requires_grad]
+        optimizer, scheduler = (objects.get(k, getattr(settings, k)) for k in ("optimizer", "scheduler"))
         self.optimizer, self._auxiliary = codec_optimizers(codec, settings, optimizer)
         self.scheduler = make_scheduler(self.optimizer.inner, settings, scheduler)
         self._loss_optimizers: dict[str, Optimizer] = {}
@@ -87,9 +83,7 @@ class Trainer:
             if made := loss_optimizer(loss, settings, [*codec.parameters(), *self.optimizer.parameters]):
                 self._loss_optimizers[name] = made
         shared = set(self.weights)
-        self.loss_weights = [
-            w for loss in objective.losses.values() for w in loss.weights() if w not in shared
-        ]
+        self.loss_weights = [w for one in objective.losses.values() for w in one.weights() if w not in shared]
         self.average = Average(codec, settings.average, layout)
 
     @property
@@ -101,18 +95,14 @@ class Trainer:
         return self.counters.position if self.settings.epochs else self.counters.step
 
     def step(self, batch: Batch) -> dict[str, float] | None:
-        """Learn from a batch, and return its figures. A batch that is not finite changes nothing: None."""
+        """Learn from a batch, and return its figures. One that is not finite is skipped, and gives None."""
         counters, losses = self.counters, self.objective.losses.values()
         seed_everything(self.world.device, self.settings.seed, counters.step, self.world.rank)
         states = [loss.running_state() for loss in losses]
         terms = self._backpropagate(batch)
-        means = torch.stack(
-            [term.detach().float().mean() for term in terms.values()]
-        ).tolist()  # one download
-        figures = dict(zip(terms, self.world.mean(means), strict=True))
-        if not math.isfinite(
-            figures["loss"] + figures["gradient_norm"] + figures.get("loss_gradient_norm", 0)
-        ):
+        means = torch.stack([term.detach().float().mean() for term in terms.values()])
+        figures = dict(zip(terms, self.world.mean(means.tolist()), strict=True))  # one wait for the device
+        if not math.isfinite(sum(figures.get(key, 0) for key in _MUST_BE_FINITE)):
             self.average.restore_buffers()
             for loss, state in zip(losses, states, strict=True):
                 loss.load(state)
@@ -151,13 +141,11 @@ class Trainer:
             "optimizer": self.optimizer.inner.state_dict(),
             "scheduler": self.scheduler and self.scheduler.state_dict(),
             "losses": {name: loss.state_dict() for name, loss in self.objective.losses.items()},
-            "other_optimizers": {
-                name: one.inner.state_dict() for name, one in self._other_optimizers().items()
-            },
+            "other_optimizers": {name: one.inner.state_dict() for name, one in self._others().items()},
         }
 
     def load(self, state: dict[str, Any]) -> None:
-        """All but the counters and the weights, which come earlier. A checkpoint may hold only those two."""
+        """Load a checkpoint, except for its counters and weights. It may hold nothing else."""
         if "optimizer" not in state:
             self.counters.optimizer_began = self.counters.step
             return
@@ -165,7 +153,7 @@ class Trainer:
             self.average.codec.load_state_dict(state["average"])
             saved = state["optimizer"]
             if "other_optimizers" not in state:
-                saved = with_places_for_quantiles(saved, self.codec)
+                saved = upgraded_state(saved, self.codec)
             self.optimizer.load(saved, with_rates=bool(self.scheduler and state.get("scheduler")))
             if self.scheduler and state.get("scheduler"):
                 self.scheduler.load(state["scheduler"])
@@ -173,30 +161,29 @@ class Trainer:
             for name, saved in state.get("losses", {}).items():
                 self.objective.losses[name].load(saved, strict=True)
             for name, saved in state.get("other_optimizers", {}).items():
-                self._other_optimizers()[name].load(saved)
+                self._others()[name].load(saved)
 
-    def _other_optimizers(self) -> dict[str, Optimizer]:
+    def _others(self) -> dict[str, Optimizer]:
         return self._loss_optimizers | ({"auxiliary": self._auxiliary} if self._auxiliary else {})
 
     def _forward(self, codec: Codec, batch: Batch, step: int) -> Forward:
         device = self.world.device
-        x, extras = map_tensors(lambda tensor: tensor.to(device), tuple(batch))
+        x, extras = map_tensors(lambda tensor: tensor.to(device), batch)
         x = x.float() if x.is_floating_point() else x.float().div_(255)
         quality = self.objective.draw_qualities(len(x), step).to(device)
         with torch.autocast(device.type, torch.bfloat16, enabled=self.bf16):
             out, outputs = codec.forward_with_outputs(x, quality)
-        if not (
-            isinstance(out, tuple) and len(out) == 2 and out[0].shape == x.shape and out[1].shape == (len(x),)
-        ):
-            raise RatelabError(
-                f"{codec.name}.forward must return CodecOutput(x_hat, bpp), shaped like x and (N,)"
-            )
+        is_pair = isinstance(out, tuple) and len(out) == 2
+        if not (is_pair and [getattr(part, "shape", None) for part in out] == [x.shape, (len(x),)]):
+            expected = "CodecOutput(x_hat, bpp), shaped like x and (N,)"
+            raise RatelabError(f"{codec.name}.forward must return {expected}")
         if self.bf16:  # losses run in float32
             out, outputs = map_tensors(
                 lambda t: t.float() if t.dtype == torch.bfloat16 else t, (out, outputs)
             )
         self.output_names = set(outputs)
-        return self.objective.forward_of(codec, x, (out, outputs), quality, step, extras)
+        lmbda = self.objective.lambdas_at(codec, quality)
+        return Forward(x, CodecOutput(*out), outputs, codec, quality, lmbda, step, extras)
 
     def _backpropagate(self, batch: Batch) -> dict[str, Tensor]:
         """Give every weight its gradient, and return the terms to log."""
@@ -256,7 +243,7 @@ def _lower_auxiliary_loss(codec: Codec, optimizer: Optimizer) -> bool:
 
 @contextmanager
 def fitting(what: str) -> Iterator[None]:
-    """Loading a checkpoint's state into something."""
+    """Give one line for an error in loading a checkpoint's state into `what`."""
     try:
         yield
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""A step on a copy of the codec before the run starts, so that faults show before anything is written."""
+"""A trial step on a copy of the codec, so that faults show before anything is written."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -64,9 +64,7 @@ def _try_step(objective: Objective, forward: Forward) -> None:
 
 def _scalars(forward: Forward) -> dict[str, Tensor]:
     """What the model returned that could be a term of a loss: one value, or one for each image."""
-    others = {
-        key: value for key, value in forward.outputs.items() if key not in ("x_hat", "likelihoods", "bpp")
-    }
+    others = {k: v for k, v in forward.outputs.items() if k not in ("x_hat", "likelihoods", "bpp")}
     return {
         ".".join(map(str, path)): value
         for path, value in leaves_with_paths(others)

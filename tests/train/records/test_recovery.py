@@ -231,3 +231,8 @@ def test_a_validation_far_behind_the_best_gets_a_warning(run, log, no_figures):
     with pytest.warns(RatelabWarning, match=r"at step 6 the validation loss is \d+% above its best") as given:
         run(steps=6, validate=True, valid_every=3, baselines=[], on_step=spoil)
     assert len(given) == 1 and [record["best"] for record in log("valid")] == [True, False]
+
+
+def test_a_resumed_run_takes_a_device_together_with_a_setting_of_its_discriminator(run, tmp_path):
+    run(gan="patch:width=2", steps=1)
+    assert train(out=tmp_path / "run", resume=True, steps=2, device="cpu", gan_lr=1e-5, quiet=True).steps == 2
