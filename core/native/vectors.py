@@ -4,9 +4,9 @@ They are LLVM's generic vectors, so they need no compiler and give the same resu
 maps them to whatever registers it finds. They take +, -, * and either / or >> and &, with a vector or a
 number on the right. Integers wrap around, and no two floating-point operations are fused.
 
-`load` reads sixteen lanes at any place in an array, and `store` writes a vector there.
- `load_row` and `store_row` move a whole row of
-a *table*: a field of a NumPy record, whose shape the compiler knows. A flat field is a table of one row.
+`load` reads sixteen lanes at any place in an array, and `store` writes a vector there. `load_row` and
+`store_row` move a whole row of a *table*: a field of a NumPy record, whose shape the compiler knows. A flat
+field is a table of one row.
 """
 
 import math
