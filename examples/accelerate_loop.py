@@ -1,8 +1,8 @@
-"""Your own loop under Accelerate, with ratelab for the loss, validation on real files, and the report.
+"""Train in your own loop under Accelerate, with ratelab for the loss, the validation and the report.
 
     accelerate launch examples/accelerate_loop.py PHOTOS VALID_PHOTOS OUT
 
-It needs ratelab[compressai] and accelerate. The checkpoints are Accelerate's own, and `compare` opens them.
+It needs the extras `compressai` and `examples`. `compare` opens Accelerate's own checkpoints.
 """
 
 import argparse

@@ -1,9 +1,10 @@
-"""Plot an ImageNet classifier's accuracy on decoded images against their rate. It needs timm.
+"""Plot an ImageNet classifier's accuracy on decoded images against their rate.
 
     python examples/classifier.py IMAGES OUT                       # the folder of an image names its class
     python examples/classifier.py IMAGES OUT --labels labels.csv   # rows of: image, class
 
 A class is its number from 0 to 999, its WordNet id such as n02123045, or its name such as "tabby".
+The script needs timm, from the extra `examples`.
 """
 
 import argparse
@@ -39,7 +40,7 @@ def read_labels(images: Path, sheet: Path | None) -> dict[Path, int]:
     else:
         with sheet.open(encoding="utf-8-sig", newline="") as file:
             rows = [(Path(row[0].strip()), row[1]) for row in csv.reader(file) if len(row) > 1]
-    # A heading is no class either. An image without a class is reported when it is measured.
+    # This drops a heading and any unknown class. An image without a class is reported when it is measured.
     classes = ((path, numbers.get(label.strip().lower().replace("_", " "))) for path, label in rows)
     return {path.with_suffix(""): number for path, number in classes if number is not None}
 

@@ -1,4 +1,9 @@
-"""Is 4:4:4 worth it for JPEG? Run as: python compare_codecs.py [FOLDER…]"""
+"""Measure whether 4:4:4 is worth its bits in JPEG.
+
+    python examples/compare_codecs.py [FOLDER…]
+
+Without a folder it takes three sample photographs.
+"""
 
 import sys
 

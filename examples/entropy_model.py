@@ -20,7 +20,7 @@ from ratelab.train import train
 
 
 class SkewLogistic(learned.EntropyModel):
-    """The logistic distribution's CDF to the power of exp(skew), which makes one tail the heavier."""
+    """The logistic distribution's CDF to a power that `skew` sets, which makes one tail heavier."""
 
     def cdf(self, x, mean, scale, skew):
         return torch.exp(skew.tanh().exp() * functional.logsigmoid((x - mean) / scale))

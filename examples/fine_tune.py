@@ -1,9 +1,9 @@
-"""What fine-tuning gains on images unlike the photographs that `cnn` was trained on: plots with text.
+"""Measure what fine-tuning gains on plots with text, which are unlike most of `cnn`'s training images.
 
     python examples/fine_tune.py OUT [--minutes 10]
 
 It draws the images, fine-tunes on most of them, and compares both models on the rest, through real files.
-The tools for screens are off, since they would code such plots in place of the networks.
+The screen tools are off, since they would code such plots in place of the networks.
 """
 
 import argparse

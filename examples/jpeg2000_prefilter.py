@@ -1,10 +1,12 @@
 """Train a small pre-filter through JPEG 2000, and measure its gain on real files of other images.
 
 The filter runs before a plain encoder; the files stay standard and the decoder knows nothing of it. Its
-input is noisy, as from a camera in poor light, and it learns from the rate and the decoded picture alone to
+input is noisy, as from a camera in poor light, and it learns from the rate and the decoded image alone to
 keep the encoder from spending bits on the noise.
 
     python examples/jpeg2000_prefilter.py [--train FOLDER --test FOLDER] [--steps N]
+
+Without folders it takes sample photographs.
 """
 
 import argparse

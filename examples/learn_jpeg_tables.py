@@ -1,6 +1,8 @@
-"""Learn JPEG quantization tables for a set of pictures, and measure the gain on real files of others.
+"""Learn JPEG quantization tables on half of some images, and measure the gain on real files of the rest.
 
-python examples/learn_jpeg_tables.py [FOLDER] [--steps N]
+    python examples/learn_jpeg_tables.py [FOLDER] [--steps N]
+
+Without a folder it takes three sample photographs.
 """
 
 import argparse
@@ -12,8 +14,7 @@ import torch
 
 import ratelab
 from ratelab.classical.jpeg import standard_tables
-from ratelab.eval.rd.bjontegaard import bd_rate
-from ratelab.eval.rd.curves import Curve
+from ratelab.eval import Curve, bd_rate
 from ratelab.files import find_images
 from ratelab.pixels import as_image, psnr
 
@@ -27,7 +28,7 @@ def random_crop(x):
 
 
 def learn_tables(images, steps):
-    log_tables = standard_tables().log().requires_grad_()  # steps matter by their ratios
+    log_tables = standard_tables().log().requires_grad_()  # so that updates are relative changes
     optimizer = torch.optim.Adam([log_tables], lr=0.04)
     for _ in range(steps):
         x = torch.stack([random_crop(images[index]) for index in torch.randint(len(images), (4,))])

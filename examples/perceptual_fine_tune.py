@@ -1,9 +1,9 @@
-"""What fine-tuning `cnn` on a perceptual loss gains in that metric, and what it costs in PSNR.
+"""Fine-tune `cnn` on a perceptual metric, and measure the gain in that metric and the cost in PSNR.
 
     python examples/perceptual_fine_tune.py TRAIN TEST OUT [--metric lpips --weight 0.005 --steps 450]
 
 It fine-tunes on the images in TRAIN, and compares both models on those in TEST, through real files.
-For a model that is ready to use, see `cnn:tune=perceptual`.
+LPIPS needs the extra `perceptual`. For a model that is ready to use, see `cnn:tune=perceptual`.
 """
 
 import argparse
@@ -19,8 +19,8 @@ def main():
     for name in ("train", "test", "out"):
         parser.add_argument(name, type=Path)
     parser.add_argument("--metric", default="lpips")
-    # At middle rates the MSE is near 0.0005 and LPIPS near 0.1, so this gives both about the same say.
-    parser.add_argument("--weight", type=float, default=0.005, help="of the metric, beside an MSE in [0, 1]")
+    # At middle rates the MSE is near 0.0005 and LPIPS near 0.1, so this weighs the two about equally.
+    parser.add_argument("--weight", type=float, default=0.005, help="the metric's weight; the MSE has 1")
     parser.add_argument("--steps", type=int, default=450)
     parser.add_argument("--model", default="cnn:weights=shipped", help="the model to start from")
     options = parser.parse_args()

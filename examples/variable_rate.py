@@ -1,9 +1,9 @@
-"""One model for three rates, and then its decoder fine-tuned with LPIPS and a discriminator.
+"""Train one model for three rates, and then fine-tune its decoder with LPIPS and a discriminator.
 
     python examples/variable_rate.py PHOTOS OUT [FLAGS FOR TRAIN…]
 
-It needs ratelab[compressai,perceptual]. The model is a narrow one of CompressAI's, whose argument `s` chooses
-the rate. Flags such as `--epochs 2` go to both commands.
+It needs the extras `compressai` and `perceptual`. The model is a narrow one of CompressAI's, whose argument
+`s` chooses the rate. Flags such as `--epochs 2` go to both commands.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""A paper's workflow with the model in net.py, from training to the figures. It needs ratelab[compressai].
+"""Take the model in net.py from training to a paper's figures. It needs the extra `compressai`.
 
     python examples/paper/workflow.py PHOTOS TEST_PHOTOS OUT
 
