@@ -1,5 +1,6 @@
 """`ratelab measure`."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,9 +24,7 @@ def measure(
     original: Annotated[Path, Argument(metavar="A", help="The original image, or a folder of them.")],
     decoded: Annotated[Path, Argument(metavar="B", help="The other image, or a folder with the same stems.")],
     metrics: common.Metrics = None,
-    deep: Annotated[
-        bool, Option("--deep", help="Measure at the original's depth, and not in 8 bits.")
-    ] = False,
+    deep: Annotated[bool, Option("--deep", help="Measure at the original's depth, not in 8 bits.")] = False,
     device: common.Device = None,
     out: Annotated[Path | None, Option(metavar="FILE.csv", help="Also write the figures there.")] = None,
 ) -> None:
@@ -45,8 +44,9 @@ def measure(
     if original.is_dir() != decoded.is_dir() and original.exists() and decoded.exists():
         raise RatelabError("name two images or two folders")
     pairs = partners(original, decoded) if original.is_dir() else {original: [decoded]}
-    for path in (*pairs, *(b for found in pairs.values() for b in found)) if out else ():
-        check_distinct(path, out or path)
+    if out:
+        for path in itertools.chain(pairs, *pairs.values()):
+            check_distinct(path, out)
     names = {a: a.relative_to(original).as_posix() if original.is_dir() else a.name for a in pairs}
     chosen, place = choose_metrics(common.split_lists(metrics) or METRICS), choose_device(device or "cpu")
     for doubt in metric_doubts(chosen.values(), list(names.values()), place):
@@ -58,7 +58,7 @@ def measure(
             raise RatelabError(f"{a} has {'several partners' if pairs[a] else 'no partner'} in {decoded}")
         (b,) = pairs[a]
         row = names[a] if original.is_dir() else b.name
-        # Unnamed here, large images are freed as soon as they are rounded.
+        # No variable holds the images here, so large ones are freed as soon as they are rounded.
         rows[row] = measurement.add(read_image(a), read_image(b), names[a])
 
     try:
@@ -79,7 +79,7 @@ def measure(
 
 
 def _means(rows: Mapping[str, Mapping[str, float]], keys: list[str]) -> dict[str, float]:
-    """Over the images that have a finite value, since one exact image would make a PSNR's mean infinite."""
+    """The means of the finite values, since one exact image would make the mean PSNR infinite."""
     means, left_out = {}, dict[tuple[str, ...], list[str]]()
     for key in keys:
         finite = [row[key] for row in rows.values() if math.isfinite(row[key])]
@@ -88,11 +88,8 @@ def _means(rows: Mapping[str, Mapping[str, float]], keys: list[str]) -> dict[str
             images = tuple(name for name, row in rows.items() if not math.isfinite(row[key]))
             left_out.setdefault(images, []).append(key)
     for images, listed in left_out.items():
-        warn(
-            printable(
-                f"left out of the mean of {', '.join(listed)}, as infinite or undefined: {some(images)}"
-            )
-        )
+        metrics = ", ".join(listed)
+        warn(f"left out of the mean of {metrics}, as infinite or undefined: {printable(some(images))}")
     return means
 
 

@@ -21,7 +21,7 @@ _STRIP = 1 << 14  # pixels at a time, to stay in the processor's cache
 
 
 def measure_levels(x: Tensor, y: Tensor, *, structural: bool) -> dict[str, float]:
-    """By their keys, for two images (C, H, W) from 0 to 255. `structural` adds SSIM and MS-SSIM."""
+    """The metrics by their keys, for two images (C, H, W) from 0 to 255. `structural` adds the SSIMs."""
     if x.shape != y.shape:
         raise RatelabError(f"the decoded image has the shape {tuple(y.shape)}, not {tuple(x.shape)}")
     # The errors' second moments give the MSE along any colour axis. In float64 their sums are exact.

@@ -1,4 +1,4 @@
-"""From a metric's name, `file.py:name` or function to a `Metric` or a `SetMetric`."""
+"""Finding the `Metric` or `SetMetric` that a name, `file.py:name` or a function stands for."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -48,7 +48,7 @@ def name_of(function: Any) -> str:
 
 
 def _is_same(a: AnyMetric, b: AnyMetric) -> bool:
-    """Of two metrics with one name. One of ours with options is made anew each time that it is named."""
+    """Whether two metrics of one name are the same. Ours are made anew each time that they get options."""
     functions = [(image_function(metric), getattr(metric, "distance", None)) for metric in (a, b)]
     return functions[0] == functions[1] or (is_ours(a) and is_ours(b))
 

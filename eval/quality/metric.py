@@ -115,9 +115,7 @@ class SetMetric:
     def __post_init__(self) -> None:
         _check_name(self.name)
         if not (callable(self.features) and callable(self.distance)):
-            raise RatelabError(
-                f"the metric {self.name} needs two functions: its features, and their distance"
-            )
+            raise RatelabError(f"the metric {self.name} needs two functions: its features and their distance")
 
     def __call__(self, original: "Tensor", decoded: "Tensor") -> float:
         """The distance between two batches."""
@@ -149,7 +147,7 @@ def _check_name(name: str) -> None:
 
 
 def _needs(function: Any) -> tuple[bool, bool]:
-    """Whether it takes two batches, and whether it takes `names`."""
+    """Whether a function takes two batches, and whether it takes `names`."""
     try:
         parameters = dict(inspect.signature(getattr(function, "forward", function)).parameters)
     except (TypeError, ValueError):  # one of torch's own functions

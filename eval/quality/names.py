@@ -59,11 +59,7 @@ SHORT_NAMES = {"psnr": "psnr-rgb", "ms-ssim": "ms-ssim-rgb", "ssim": "ssim-rgb"}
 _WITH_OPTIONS: dict[str, Callable[..., AnyMetric]] = {
     make().name: make for make in (perceptual.with_wasserstein_sigma, sets.fid, sets.kid, sets.fd_dinov2)
 }
-KNOWN: dict[str, AnyMetric] = {
-    **BUILT_IN,
-    **perceptual.PERCEPTUAL,
-    **{name: make() for name, make in _WITH_OPTIONS.items()},
-}
+KNOWN = BUILT_IN | perceptual.PERCEPTUAL | {name: make() for name, make in _WITH_OPTIONS.items()}
 _OUR_FUNCTIONS = [getattr(image_function(metric), "func", None) for metric in KNOWN.values()]
 
 
@@ -89,32 +85,30 @@ def our_metric(spec: str) -> AnyMetric:
     if not changed:
         return KNOWN[name]
     metric = _WITH_OPTIONS[name](**changed)
-    listed = [
-        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in changed.items()
-    ]
+    listed = [f"{key}={value:{'g' if isinstance(value, float) else ''}}" for key, value in changed.items()]
     return replace(metric, name=f"{name}:{','.join(listed)}", label=f"{metric.label} ({', '.join(listed)})")
 
 
 @lru_cache(1024)
-def _known(name: str) -> AnyMetric | None:
+def known_metric(name: str) -> AnyMetric | None:
+    """Like `our_metric`, but None for a name that is not one of ours."""
     with suppress(RatelabError):
         return our_metric(name)
     return None
 
 
 def is_known(name: str) -> bool:
-    return _known(name) is not None
+    return known_metric(name) is not None
 
 
 def is_ours(metric: AnyMetric) -> bool:
-    """A user's metric may have the name of one of ours, so its code tells."""
-    function = image_function(metric)
-    return is_known(metric.name) and getattr(function, "func", None) in _OUR_FUNCTIONS
+    """Whether a metric is one of ours. Its code must tell, since a user's may have one of our names."""
+    return is_known(metric.name) and getattr(image_function(metric), "func", None) in _OUR_FUNCTIONS
 
 
 def metric_key(name: str) -> str:
     """The key of `psnr` or `MS-SSIM`. A name that is none of ours stays as it is."""
-    return metric.name if (metric := _known(name)) else name.strip()
+    return metric.name if (metric := known_metric(name)) else name.strip()
 
 
 def expanded(given: Iterable[Item | str]) -> list[Item | str]:
@@ -140,18 +134,13 @@ def metric_keys(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(map(metric_key, expanded(names))))
 
 
-def higher_is_better(key: str) -> bool | None:
-    """None for a metric that is not ours."""
-    return metric.higher_is_better if (metric := _known(key)) else None
-
-
 def is_in_decibels(key: str) -> bool:
     """Whether curves of this metric are compared in dB."""
     return key in METRICS or key == "psnr-hvs"
 
 
 def axis_label(key: str) -> str:
-    return metric.label if (metric := _known(key)) else key
+    return metric.label if (metric := known_metric(key)) else key
 
 
 def short_label(label: str) -> str:

@@ -1,4 +1,4 @@
-"""Which file of one folder is the decoded copy of which file of another."""
+"""Pairing the originals in one folder with their decoded copies in another."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -8,7 +8,7 @@ from ratelab.disk.outputs import inputs, output_stems
 
 
 def partners(originals: Path, decoded: Path) -> dict[Path, list[Path]]:
-    """For each original image, its partner; or none, or several if they cannot be told apart.
+    """Each original's partner, in a list. It may have none, or several that cannot be told apart.
 
     A partner has the same path below its folder, or that path with another suffix. But `encode` and `decode`
     leave out the folders that all their inputs share, so their names count instead if they fit more files.

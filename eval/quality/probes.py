@@ -22,7 +22,7 @@ _SIDES = (192, 256, 64, 128, 224, 512)  # a function may need some size, or one 
 
 
 def with_direction(metric: Metric, device: Any) -> Metric:
-    """A bare function shows which way is better by what it makes of copies with more and more noise."""
+    """Find which way is better for a bare function, from its values for copies with more and more noise."""
     advice = f"say so with Metric({metric.name!r}, function, higher_is_better=…)"
     if not metric.needs_original:  # noise may well look sharp to it
         raise RatelabError(f"nothing tells whether a higher {metric.name} is better; {advice}")
@@ -67,7 +67,7 @@ def metric_doubts(metrics: Iterable[AnyMetric], names: Sequence[str], device: An
 
 
 def _sees_only_the_original(metric: Metric, names: Sequence[str], device: Any) -> bool:
-    """As a no-reference metric does whose `forward(image, reference=None)` serves both kinds."""
+    """This happens to a no-reference metric whose `forward(image, reference=None)` serves both kinds."""
     for x, noise in _images(1, device):
         with suppress(RatelabError), evaluating(metric, device):  # the real images will show any real fault
             values = (float(metric(a.clone(), b.clone(), names)) for a, b in ((x, x), (x, noise), (noise, x)))
@@ -76,6 +76,7 @@ def _sees_only_the_original(metric: Metric, names: Sequence[str], device: Any) -
 
 
 def _pools_its_batch(metric: Metric, names: Sequence[str], device: Any) -> bool:
+    """Whether it gives one value for a batch that does not follow from its values for single images."""
     for x, noise in _images(2, device):
         y = x.lerp(noise, x.new_tensor([0.05, 0.4]).view(2, 1, 1, 1))
         with suppress(RatelabError), evaluating(metric, device):

@@ -52,17 +52,16 @@ class Measurement:
 
     def __init__(self, metrics: Mapping[str, AnyMetric], device: torch.device, *, deep: bool) -> None:
         self._metrics, self._device, self._deep = metrics, device, deep
-        self._samples: list[dict[str, tuple[Tensor, Tensor]]] = []
+        self._of_sets = {key: metric for key, metric in metrics.items() if isinstance(metric, SetMetric)}
+        self._samples: list[dict[str, list[Tensor]]] = []
         self.changes: dict[str, list[str]] = {}
         """What was done to images before they were measured, as a phrase, and the names of those images."""
 
     def add(self, x: Tensor, y: Tensor, name: str | None) -> dict[str, float]:
         """The pair's values, with NaN for each metric of the whole set."""
         if x.shape[1:] != y.shape[1:]:
-            sizes = [f"{image.shape[2]}×{image.shape[1]}" for image in (x, y)]
-            raise RatelabError(
-                f"the images differ in shape: the original is {sizes[0]}, and the other {sizes[1]}"
-            )
+            ours, other = (f"{image.shape[2]}×{image.shape[1]}" for image in (x, y))
+            raise RatelabError(f"the images differ in shape: the original is {ours}, and the other {other}")
         depths = sample_depth(x), sample_depth(y)
         depth = depths[0] if self._deep else 8
         changes = {
@@ -75,15 +74,11 @@ class Measurement:
         built_in = measure_levels(x, y, structural=not self._metrics.keys().isdisjoint(STRUCTURAL))
         if depth == 8:  # the same values in a quarter of the memory
             x, y = x.byte(), y.byte()
-        values, samples = {}, dict[str, tuple[Tensor, Tensor]]()
+        values, samples = dict.fromkeys(self._metrics, math.nan), dict[str, list[Tensor]]()
         for key, metric in self._metrics.items():
             if isinstance(metric, SetMetric):
-                values[key] = math.nan
-                shared = (samples[k] for k in samples if _share_features(self._metrics[k], metric))
-                samples[key] = next(shared, None) or (
-                    samples_of(metric, x, self._device),
-                    samples_of(metric, y, self._device),
-                )
+                shared = (samples[k] for k in samples if _share_features(self._of_sets[k], metric))
+                samples[key] = next(shared, None) or [samples_of(metric, one, self._device) for one in (x, y)]
                 changes[f"too small for {key}, and left out of it"] = not len(samples[key][0])
             else:
                 values[key] = built_in[key] if key in METRICS else value_of(metric, x, y, self._device, name)
@@ -95,15 +90,14 @@ class Measurement:
     def distances(self) -> dict[str, float]:
         """The value of each metric of the whole set."""
         values = {}
-        for key, metric in self._metrics.items():
-            if isinstance(metric, SetMetric):
-                originals, decoded = ([image[key][side] for image in self._samples] for side in (0, 1))
-                if doubt := sample_doubt(metric, sum(map(len, originals))):
-                    warn(doubt)
-                values[key] = distance_of(metric, originals, decoded)
+        for key, metric in self._of_sets.items():
+            originals, decoded = ([image[key][side] for image in self._samples] for side in (0, 1))
+            if doubt := sample_doubt(metric, sum(map(len, originals))):
+                warn(doubt)
+            values[key] = distance_of(metric, originals, decoded)
         return values
 
 
-def _share_features(a: AnyMetric, b: SetMetric) -> bool:
-    """As FID and KID do."""
-    return isinstance(a, SetMetric) and (a.features, a.min_side) == (b.features, b.min_side)
+def _share_features(a: SetMetric, b: SetMetric) -> bool:
+    """Whether two metrics differ in their distances alone, as FID and KID do."""
+    return (a.features, a.min_side) == (b.features, b.min_side)

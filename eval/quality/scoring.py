@@ -1,8 +1,9 @@
-"""Applying any metric to images in `levels`, with a failure of the user's code as one line."""
+"""Applying a metric to images on the scale of `levels`. A failure of a user's code gets a one-line error."""
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ def samples_of(metric: SetMetric, x: Tensor, device: torch.device) -> Tensor:
 
 
 def distance_of(metric: SetMetric, originals: Sequence[Tensor], decoded: Sequence[Tensor]) -> float:
-    """From each image's samples. NaN if there are none."""
+    """The distance between two sets, from the samples of each image. It is NaN if there are none."""
     sets = [[samples for samples in images if len(samples)] for images in (originals, decoded)]
     if not all(sets):
         return math.nan
@@ -53,27 +54,22 @@ def distance_of(metric: SetMetric, originals: Sequence[Tensor], decoded: Sequenc
 
 
 def sample_doubt(metric: SetMetric, count: int) -> str:
-    """What to tell the user if the originals give only `count` samples, or else nothing."""
+    """The warning for originals that give only `count` samples. It is empty if those are enough."""
     if count >= metric.min_samples:
         return ""
-    what, remedy = (
-        ("patches", ", or smaller patches with its option patch") if is_ours(metric) else ("samples", "")
-    )
-    needed = f"needs {metric.min_samples} to be stable"
-    return f"{metric.name} rests on {count} {what}, but {needed}; take more images{remedy}"
+    what = "patches" if is_ours(metric) else "samples"
+    remedy = "take more images" + ", or smaller patches with its option patch" * is_ours(metric)
+    return f"{metric.name} rests on {count} {what}, but needs {metric.min_samples} to be stable; {remedy}"
 
 
 @contextmanager
 def evaluating(metric: AnyMetric, device: torch.device | str) -> Iterator[None]:
-    """Without gradients or TF32. A metric that is a module goes to the device, in evaluation mode."""
-    with ExitStack() as stack:
-        stack.enter_context(_reporting(metric))
-        if isinstance(module := image_function(metric), torch.nn.Module):
-            module.to(device)
-            stack.enter_context(in_mode(module, training=False))
-        stack.enter_context(torch.no_grad())
-        stack.enter_context(without_tf32())
-        yield
+    """Switch off gradients and TF32. A metric that is a module goes to the device, in evaluation mode."""
+    function: Any = image_function(metric)
+    with _reporting(metric), torch.no_grad(), without_tf32():
+        is_module = isinstance(function, torch.nn.Module)
+        with in_mode(function.to(device), training=False) if is_module else nullcontext():
+            yield
 
 
 @contextmanager

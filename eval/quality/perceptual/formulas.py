@@ -8,22 +8,23 @@ import torch
 from torch import Tensor
 
 from ratelab.errors import RatelabError
-from ratelab.eval.quality.differentiable import ms_ssim
+from ratelab.eval.quality.differentiable import check_pair, ms_ssim
 from ratelab.eval.quality.metric import Metric
 from ratelab.eval.quality.perceptual import information, libraries, luma, networks, vmaf
 from ratelab.tensors.devices import without_autocast
 from ratelab.tensors.precision import without_tf32
 from ratelab.tensors.ssimulacra2 import ssimulacra2
+from ratelab.tensors.strips import by_strips
 
 
 class Formula(NamedTuple):
     function: Callable[..., Tensor]
-    """Of the original and the decoded batch, finite and in float32. It gives one value for each image."""
-    planes: Callable[[Tensor], Tensor] = lambda x: x
-    """What the function takes of an RGB batch in [0, 1]."""
+    """It gets the original and the decoded batch, finite and in float32, and gives a value for each image."""
+    luma: Callable[[Tensor], Tensor] | None = None
+    """If the function does not take RGB in [0, 1], this turns that into the luma that it takes."""
     versions: Callable[[str], str] = lambda name: ""
     min_side_of_a_loss: int | None = None
-    """Where a loss can do with less than a measure needs."""
+    """This is set if a loss works on smaller images than a measure needs."""
 
 
 FORMULAS = {
@@ -54,18 +55,19 @@ def score(metric: Metric, original: Tensor, decoded: Tensor, **options: float) -
     Where `decoded` needs gradients, the metric is a loss. Too small a batch is then an error, and an
     undefined value counts as perfect, so that a crop of clear sky does not stop a training run.
     """
-    _check(metric.name, original, decoded)
+    check_pair(original, decoded, metric.name)
+    if original.shape[1] not in (1, 3):
+        raise RatelabError(f"{metric.name} takes two float batches (N, C, H, W) with 1 or 3 channels")
     formula, is_loss = FORMULAS[metric.name], torch.is_grad_enabled() and decoded.requires_grad
     side, needed = min(original.shape[2:]), (is_loss and formula.min_side_of_a_loss) or metric.min_side
+    if side < needed and is_loss:
+        raise RatelabError(f"as a loss, {metric.name} needs crops of at least {needed} pixels, not {side}")
     if side < needed:
-        if is_loss:
-            raise RatelabError(
-                f"as a loss, {metric.name} needs crops of at least {needed} pixels, not {side}"
-            )
         return original.new_full((len(original),), math.nan, dtype=torch.float32)
     with without_autocast(original.device), without_tf32():
         (x, x_is_finite), (y, y_is_finite) = _as_rgb(original), _as_rgb(decoded)
-        values = formula.function(formula.planes(x), formula.planes(y), **options).reshape(-1)
+        planes = (by_strips(formula.luma, rgb) if formula.luma else rgb for rgb in (x, y))
+        values = formula.function(*planes, **options).reshape(-1)
     same = (x == y).flatten(1).all(1)
     perfect = same | ~values.isfinite() if is_loss else same & (values != math.inf)
     return torch.where(x_is_finite & y_is_finite, torch.where(perfect, metric.best, values), math.nan)
@@ -81,18 +83,6 @@ def _as_rgb(batch: Tensor) -> tuple[Tensor, Tensor]:
         x = torch.where(x == clamped, x, clamped)  # black and white keep their gradients
     x = x.expand(-1, 3, -1, -1)
     if x.requires_grad:
-        x.register_hook(_finite)
+        # The formulas take roots of sums that are zero on flat or equal images, where a slope is undefined.
+        x.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
     return x, low.isfinite() & high.isfinite()
-
-
-def _finite(gradient: Tensor) -> Tensor:
-    """The formulas take roots of sums that are zero on flat or equal images, where a slope is undefined."""
-    return gradient.nan_to_num(0.0, 0.0, 0.0)
-
-
-def _check(name: str, original: Tensor, decoded: Tensor) -> None:
-    for x in (original, decoded):
-        if not (isinstance(x, Tensor) and x.is_floating_point() and x.ndim == 4 and x.shape[1] in (1, 3)):
-            raise RatelabError(f"{name} takes two float batches (N, C, H, W) with 1 or 3 channels")
-    if original.shape != decoded.shape:
-        raise RatelabError(f"the batches differ in shape: {tuple(original.shape)} and {tuple(decoded.shape)}")

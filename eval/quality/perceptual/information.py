@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ratelab.eval.quality.differentiable import K1, K2, SCALE_WEIGHTS, WINDOW, gaussian_window
-from ratelab.eval.quality.perceptual.luma import filtered, mirrored
+from ratelab.eval.quality.perceptual.luma import blurred, filtered
 from ratelab.tensors.strips import by_strips, mean_by_strips, strips
 
 # The variances of the eye's noise in each model, in 8-bit levels.
@@ -26,8 +26,7 @@ def vif(x: Tensor, y: Tensor) -> Tensor:
     is_flat, sums = _is_flat(x), list[Tensor]()
     x, y = 255 * (x - 0.5), 255 * (y - 0.5)  # centred, so that squares lose less
     for size in (17, 9, 5, 3):
-        offsets = torch.arange(size, dtype=torch.float64, device="cpu") - size // 2
-        taps = torch.softmax(-offsets.square() / (2 * (size / 5) ** 2), 0)
+        taps = gaussian_window(size, size / 5)
         if sums:
             halved = partial(F.conv2d, weight=torch.outer(taps, taps).to(x)[None, None], stride=2)
             x, y = (by_strips(halved, plane, reach=size - 1, stride=2) for plane in (x, y))
@@ -38,7 +37,7 @@ def vif(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _vif_information(taps: Sequence[float], x: Tensor, y: Tensor) -> Tensor:
-    """What reaches the eye through `y`, and what would through `x`: (N, 2, H, W)."""
+    """Maps (N, 2, H, W) of the information that reaches the eye through `y`, and that would through `x`."""
     _, _, variance_x, variance_y, covariance = _local_moments(x, y, taps)
     gain = covariance.relu() * ((variance_x >= 1e-8) & (variance_y >= 1e-8)) / (variance_x + 1e-8)
     noise = (variance_y - gain * covariance).relu() + _VIF_NOISE
@@ -64,15 +63,13 @@ def iw_ssim(x: Tensor, y: Tensor) -> Tensor:
 
 def _laplacian(x: Tensor, levels: int) -> list[Tensor]:
     """The bands from fine to coarse, and then the low-pass rest, in 8-bit levels."""
-
-    def reduced(rows: Tensor) -> Tensor:
-        return filtered(mirrored(rows, 2), _BINOMIAL, 2)
+    reduced = partial(blurred, taps=_BINOMIAL, stride=2)
 
     def band(rows: Tensor) -> Tensor:
         low = reduced(rows)
         spread = low.new_zeros(*low.shape[:2], 2 * low.shape[2], 2 * low.shape[3])
         spread[..., ::2, ::2] = low
-        return rows - filtered(mirrored(spread, 2), _BINOMIAL)[..., : rows.shape[2], : rows.shape[3]]
+        return rows - blurred(spread, _BINOMIAL)[..., : rows.shape[2], : rows.shape[3]]
 
     x, bands = 255 * x, []
     for _ in range(levels - 1):
@@ -82,15 +79,14 @@ def _laplacian(x: Tensor, levels: int) -> list[Tensor]:
 
 
 def _enlarged(parent: Tensor, height: int, width: int) -> Tensor:
-    """As the authors do: bilinear to 4n − 3 samples, one more beyond each end, and then every other one."""
+    """The authors interpolate to 4n − 3 samples, add one beyond each end, and keep every other one."""
     for axis, size in ((2, height), (3, width)):
         count = parent.shape[axis]
         places = (torch.arange(4 * count - 3, device=parent.device) + 0.5) * (count / (4 * count - 3)) - 0.5
         places = places.clamp(0, count - 1)
         # All of these lie within one step of the edge's samples, so extrapolating the place does the same.
-        places = torch.cat([2 * places[:1] - places[1:2], places, 2 * places[-1:] - places[-2:-1]])[::2][
-            :size
-        ]
+        places = torch.cat([2 * places[:1] - places[1:2], places, 2 * places[-1:] - places[-2:-1]])
+        places = places[: 2 * size : 2]
         below = places.long().clamp(0, count - 2)
         shares = (places - below).view(-1, *[1] * (3 - axis))
         parent = parent.index_select(axis, below).lerp_(parent.index_select(axis, below + 1), shares)

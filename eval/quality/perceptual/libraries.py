@@ -34,7 +34,7 @@ def version(name: str) -> str:
 
 def fsim(x: Tensor, y: Tensor) -> Tensor:
     """FSIMc of Zhang, Zhang, Mou and Zhang (2011), which on grey images is FSIM."""
-    factor = max(1, round(min(x.shape[2:]) / 256))  # its own first step, before piq copies the images
+    factor = max(1, round(min(x.shape[2:]) / 256))  # FSIM's first step, taken before piq makes copies
     return _library("fsim").fsim(F.avg_pool2d(y, factor), F.avg_pool2d(x, factor), reduction="none")
 
 
@@ -72,6 +72,9 @@ def _cvvdp_in_strips(model: Any, x: Tensor, y: Tensor) -> Tensor:
         convert = model.display_photometry.source_2_target_colorspace
         return torch.stack([convert(rgb[:, :, None], "DKLd65") for rgb in rows], 2).flatten(1, 2)
 
+    def reduced(*rows: Tensor) -> Tensor:
+        return pyramid.gausspyr_reduce(opponents(*rows))
+
     def errors(band: int, *rows: Tensor) -> Tensor:
         is_baseband = band == len(frequencies) - 1
         pyramid.height = 0 if is_baseband else 1
@@ -91,10 +94,7 @@ def _cvvdp_in_strips(model: Any, x: Tensor, y: Tensor) -> Tensor:
     for band in range(len(frequencies) - 1):
         pieces = strips(functools.partial(errors, band), *level, reach=_CVVDP_REACH, period=2)
         norms.append(_cvvdp_norm(model, pieces))
-        reduced = by_strips(
-            lambda *rows: pyramid.gausspyr_reduce(opponents(*rows)), *level, reach=2, stride=2
-        )
-        level = [reduced]
+        level = [by_strips(reduced, *level, reach=2, stride=2)]
     norms.append(_cvvdp_norm(model, [errors(len(norms), *level)]))
     return model.do_pooling_and_jods(torch.stack(norms, -1))
 

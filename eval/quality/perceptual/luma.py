@@ -1,8 +1,8 @@
 """The kinds of luma that metrics see, as (N, 1, H, W), and two metrics of luma: NLPD and PSNR-HVS."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial, wraps
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -40,41 +40,33 @@ _JPEG_STEPS = (
 )
 
 
-def _in_strips(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    return wraps(function)(partial(by_strips, function))
-
-
-@_in_strips
 def of_bt601(x: Tensor) -> Tensor:
-    """In [0, 1], not rounded."""
+    """BT.601 luma in [0, 1], without rounding."""
     return _mixed(x, BT601)
 
 
-@_in_strips
 def of_ffmpeg(x: Tensor) -> Tensor:
-    """As FFmpeg converts RGB by default: BT.601, in whole levels from 16 to 235."""
+    """Luma as FFmpeg makes it by default: BT.601, in whole levels from 16 to 235."""
     luma = _mixed(_rounded(255 * x), _FFMPEG_LUMA) / 2**15
     return 16 + straight_through(luma, (luma + 65 / 128).floor())  # it rounds to 14 bits, and then to 8
 
 
-@_in_strips
 def of_jpeg_ai(x: Tensor) -> Tensor:
-    """In [0, 1], as JPEG AI's quality assessment framework has it: BT.709, with RGB and luma at 10 bits."""
+    """Luma in [0, 1] as JPEG AI's quality assessment framework makes it: BT.709, at 10 bits throughout."""
     return _rounded(_mixed(_rounded(1023 * x), BT709)) / 1023
 
 
-@_in_strips
 def of_jpeg_ai_for_vmaf(x: Tensor) -> Tensor:
     """libvmaf takes a 10-bit level as a quarter of an 8-bit one."""
     return _rounded(1023 * of_jpeg_ai(x)) / 4
 
 
-def filtered(x: Tensor, taps: Sequence[float], stride: int = 1) -> Tensor:
-    """Under a separable window, wherever that lies whole within the image.
+def filtered(x: Tensor, taps: Sequence[float], stride: int = 1, axes: Sequence[int] = (-2, -1)) -> Tensor:
+    """Filter with a separable window, wherever that lies wholly within the image.
 
     Adding shifted copies is faster than torch's convolution of one channel, and takes far less memory.
     """
-    for axis in (-2, -1):
+    for axis in axes:
         views = x.unfold(axis, len(taps), stride).unbind(-1)
         x = views[0] * taps[0]
         for view, tap in zip(views[1:], taps[1:], strict=True):
@@ -84,6 +76,11 @@ def filtered(x: Tensor, taps: Sequence[float], stride: int = 1) -> Tensor:
 
 def mirrored(x: Tensor, reach: int) -> Tensor:
     return F.pad(x, (reach,) * 4, "reflect")
+
+
+def blurred(x: Tensor, taps: Sequence[float], stride: int = 1) -> Tensor:
+    """Filter up to the edges, at which the image is mirrored."""
+    return filtered(mirrored(x, len(taps) // 2), taps, stride)
 
 
 def nlpd(x: Tensor, y: Tensor) -> Tensor:
@@ -101,15 +98,12 @@ def nlpd(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _split(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The next level of the pyramid, and what that lacks."""
-
-    def blurred(plane: Tensor, stride: int) -> Tensor:
-        return by_strips(
-            lambda rows: filtered(mirrored(rows, 2), _PYRAMID_TAPS, stride), plane, reach=2, stride=stride
-        )
-
-    low = blurred(x, 2)
-    enlarged = blurred(F.interpolate(low, scale_factor=2, mode="bilinear", align_corners=True), 1)
+    """The next level of the pyramid, and the band of detail that it leaves out."""
+    blur = partial(blurred, taps=_PYRAMID_TAPS)
+    low = by_strips(partial(blur, stride=2), x, reach=2, stride=2)
+    enlarged = by_strips(
+        blur, F.interpolate(low, scale_factor=2, mode="bilinear", align_corners=True), reach=2
+    )
     return low, x - (enlarged if enlarged.shape == x.shape else F.interpolate(enlarged, x.shape[2:]))
 
 

@@ -73,11 +73,9 @@ def dists(x: Tensor, y: Tensor) -> Tensor:
             if count := a.shape[2] * a.shape[3]:
                 new = torch.stack(list(map(_moments, (a, b, a - b))), 1)
                 counts[stage] += count
-                moments[stage] = (
-                    _merged(moments[stage], new, count / counts[stage]) if stage in moments else new
-                )
+                moments[stage] = _merged(moments.get(stage, new), new, count / counts[stage])
     (mean_a, mean_b, _), (variance_a, variance_b, error) = torch.cat(list(moments.values()), -1)
-    # One less each of SSIM's two terms, over whole channels. Written so, equal channels give 0.
+    # These are 1 minus each of SSIM's two terms, over whole channels. In this form, equal channels give 0.
     texture = (mean_a - mean_b).square() / (mean_a.square() + mean_b.square() + _STABILIZER)
     structure = error / (variance_a + variance_b + _STABILIZER)
     alpha, beta = weights.learned["alpha"], weights.learned["beta"]
@@ -138,16 +136,15 @@ class _LocalStatistics:
 
     def __init__(self, size: tuple[int, int], log2_sigma: float) -> None:
         self._log2_sigma = log2_sigma
-        self._profiles = [
-            [torch.ones(side, device="cpu") for side in size]
-        ] * 2  # of the map's rows and columns
+        # At each level, the map is the outer product of a profile of its rows and one of its columns.
+        self._profiles = 2 * [[torch.ones(side, device="cpu") for side in size]]
         for _ in range(2, min(math.ceil(log2_sigma), _LEVELS) + 1):
             padded = [F.pad(profile, (1, 1)) for profile in self._profiles[-1]]
             self._profiles.append([(p[:-2:2] + 2 * p[1:-1:2] + p[2::2]) / 4 for p in padded])
         self._rows_done = collections.Counter[int]()
 
     def distance(self, stream: Stream, a: Tensor, b: Tensor) -> Tensor:
-        """What these rows of the two features add to it, (N,)."""
+        """What these rows of the two features add to the distortion, (N,)."""
         total = self._weighted(0, (a - b).square()) if self._log2_sigma < 1 else a.new_zeros(len(a))
         if not self._log2_sigma:
             return total

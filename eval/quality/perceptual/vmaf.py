@@ -5,7 +5,7 @@ libvmaf's floating-point code, and miss the default, fixed-point score by up to 
 the default does.
 """
 
-import functools
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ratelab.eval.extras import library
+from ratelab.eval.quality.perceptual.luma import filtered, mirrored
 from ratelab.tensors.gradients import straight_through
 from ratelab.tensors.strips import by_strips, mean_by_strips, strips
 
@@ -31,12 +32,11 @@ def vmaf(x: Tensor, y: Tensor) -> Tensor:
     """The scores (N, 1) of the luma `y` against the original's `x`, both in 8-bit levels."""
     model = _model(x.device)
     detail, fidelities = _detail(model.adm, x, y), []
-    for scale, window in enumerate(_WINDOWS):
+    for scale, half in enumerate(_WINDOWS):
+        window = [tap / 2**16 for tap in (*half[:0:-1], *half)]
         if scale:
-            halved = functools.partial(_halved, window)
-            x, y = (by_strips(halved, plane, reach=len(window), stride=2) for plane in (x, y))
-        information = functools.partial(_information, window)
-        kept, whole = mean_by_strips(information, x, y, reach=len(window)).unbind(1)
+            x, y = (by_strips(partial(_halved, window), p, reach=len(half), stride=2) for p in (x, y))
+        kept, whole = mean_by_strips(partial(_information, window), x, y, reach=len(half)).unbind(1)
         fidelities.append(kept / whole)
     score = model.predict(detail, torch.zeros_like(detail), torch.stack(fidelities, 1))  # with no motion
     return straight_through(score, score.clamp(0, 100))
@@ -59,14 +59,13 @@ def _detail(adm: Any, x: Tensor, y: Tensor) -> Tensor:
 
     total = x.new_zeros(())
     for factors in adm.rfactors:
-        (x, bands_x), (y, bands_y) = (
-            by_strips(wavelet, p, reach=2, stride=2).split([1, 3], 1) for p in (x, y)
-        )
+        levels = (by_strips(wavelet, plane, reach=2, stride=2) for plane in (x, y))
+        (x, bands_x), (y, bands_y) = (level.split([1, 3], 1) for level in levels)
         height, width = x.shape[2:]
         top, left = (height - 5) // 10, (width - 5) // 10  # a tenth at each edge does not count
         inside = torch.zeros_like(x[0, 0], dtype=torch.bool)
         inside[max(top, 0) : height - top, max(left, 0) : width - left] = True
-        maps = functools.partial(visible, x.new_tensor(factors)[:, None, None])
+        maps = partial(visible, x.new_tensor(factors)[:, None, None])
         pieces = strips(maps, bands_x, bands_y, inside, reach=1)
         norms = torch.stack([torch.linalg.vector_norm(piece, 3, (2, 3)) for piece in pieces])
         floor = ((height - 2 * top) * (width - 2 * left) / 32) ** (1 / 3)
@@ -74,11 +73,12 @@ def _detail(adm: Any, x: Tensor, y: Tensor) -> Tensor:
     return total[:, :1] / total[:, 1:]
 
 
-def _information(window: tuple[int, ...], x: Tensor, y: Tensor) -> Tensor:
+def _information(window: list[float], x: Tensor, y: Tensor) -> Tensor:
     """Maps of the original's information that is left, and of all of it (Sheikh and Bovik 2006)."""
-    mean_x, mean_y = (_filtered(_rounded(plane, window, 2), window, 3) for plane in (x, y))
+    x, y = (mirrored(plane, len(window) // 2) for plane in (x, y))
+    mean_x, mean_y = (filtered(_rounded(plane, window, -2), window, axes=[-1]) for plane in (x, y))
     variance_x, variance_y, covariance = (
-        _filtered(_filtered(product, window, 2), window, 3) - means
+        filtered(product, window) - means
         for product, means in ((x * x, mean_x * mean_x), (y * y, mean_y * mean_y), (x * y, mean_x * mean_y))
     )
     flat = variance_x < _VISUAL_NOISE
@@ -90,35 +90,19 @@ def _information(window: tuple[int, ...], x: Tensor, y: Tensor) -> Tensor:
     return torch.cat([kept, torch.log2(1 + variance_x / _VISUAL_NOISE)], 1)
 
 
-def _halved(window: tuple[int, ...], x: Tensor) -> Tensor:
-    return _rounded(_rounded(x, window, 2)[:, :, :-1:2], window, 3)[..., :-1:2]
+def _halved(window: list[float], x: Tensor) -> Tensor:
+    rows = _rounded(mirrored(x, len(window) // 2), window, -2)[:, :, :-1:2]
+    return _rounded(rows, window, -1)[..., :-1:2]
 
 
-def _rounded(x: Tensor, window: tuple[int, ...], axis: int) -> Tensor:
-    """`_filtered`, to 1/256 of a level. In a mean, that step moves the variance by up to 1."""
-    views = _shifted(x.detach() * 256, len(window), axis)
-    total = torch.zeros_like(x, dtype=torch.int64)
-    for offset, view in views.items():
-        total.add_(view.long(), alpha=window[abs(offset)])
+def _rounded(x: Tensor, window: list[float], axis: int) -> Tensor:
+    """Filter along one axis, to 1/256 of a level. In a mean, that rounding moves the variance by up to 1."""
+    total = filtered((x.detach() * 256).long(), [int(tap * 2**16) for tap in window], axes=[axis])
     exact = ((total + 2**15) >> 16).float() / 256
-    return straight_through(_filtered(x, window, axis), exact) if x.requires_grad else exact
+    return straight_through(filtered(x, window, axes=[axis]), exact) if x.requires_grad else exact
 
 
-def _filtered(x: Tensor, window: tuple[int, ...], axis: int) -> Tensor:
-    total = torch.zeros_like(x)
-    for offset, view in _shifted(x, len(window), axis).items():
-        total = total.add(view, alpha=window[abs(offset)] / 2**16)
-    return total
-
-
-def _shifted(x: Tensor, count: int, axis: int) -> dict[int, Tensor]:
-    """`x` moved by each offset that is less than `count`, and mirrored at its edges."""
-    reach = count - 1
-    padded = F.pad(x, (0, 0, reach, reach) if axis == 2 else (reach, reach, 0, 0), "reflect")
-    return {offset: padded.narrow(axis, reach + offset, x.shape[axis]) for offset in range(-reach, count)}
-
-
-@functools.cache
+@cache
 @torch.inference_mode(False)  # else a later loss could not use it
 def _model(device: torch.device) -> Any:
     return library("vmaf_torch", "perceptual", "vmaf").VMAF(enable_motion=False).float().to(device)

@@ -1,29 +1,40 @@
 """Distances between two sets of features, (n, d) each. Both are NaN for fewer than two samples."""
 
 import math
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING
 
 from ratelab.eval.extras import library
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _SUBSETS, _SUBSET_SIZE = 100, 1000
 
 
-def frechet(a: Tensor, b: Tensor) -> float:
+def frechet(a: "Tensor", b: "Tensor") -> float:
     """The squared Fréchet distance between Gaussians with the sets' means and covariances.
 
     With the covariances as AᵀA and BᵀB, the trace of the root of their product is the sum of the singular
     values of ABᵀ. Unlike a matrix root, that stays real and accurate when there are few samples.
     """
+    import torch
+
     if min(len(a), len(b)) < 2:
         return math.nan
-    (mean_a, root_a), (mean_b, root_b) = _gaussian(a), _gaussian(b)
+    means, roots = [], []
+    for samples in (a, b):
+        root = samples.to(torch.float64, copy=True)
+        means.append(root.mean(0))
+        root.sub_(means[-1]).div_(math.sqrt(len(root) - 1))
+        if len(root) > root.shape[1]:  # d rows give the same covariance
+            root = torch.linalg.qr(root, mode="r").R
+        roots.append(root)
+    (mean_a, mean_b), (root_a, root_b) = means, roots
     spread = root_a.square().sum() + root_b.square().sum() - 2 * torch.linalg.svdvals(root_a @ root_b.T).sum()
     return float((mean_a - mean_b).square().sum() + spread.clamp_min(0))
 
 
-def kernel(a: Tensor, b: Tensor) -> float:
+def kernel(a: "Tensor", b: "Tensor") -> float:
     """The unbiased squared MMD under a cubic kernel, averaged over torch-fidelity's seeded subsets."""
     if (count := min(len(a), len(b))) < 2:
         return math.nan
@@ -35,11 +46,3 @@ def kernel(a: Tensor, b: Tensor) -> float:
         verbose=False,
     )
     return float(result["kernel_inception_distance_mean"])
-
-
-def _gaussian(samples: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and a matrix A of at most d rows whose AᵀA is the covariance."""
-    root = samples.to(torch.float64, copy=True)
-    mean = root.mean(0)
-    root.sub_(mean).div_(math.sqrt(len(samples) - 1))
-    return mean, root if len(root) <= root.shape[1] else torch.linalg.qr(root, mode="r").R

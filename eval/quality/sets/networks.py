@@ -3,8 +3,9 @@
 import functools
 import io
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,40 +19,24 @@ from ratelab.eval.quality.backbones import INCEPTION, digest, read_tensors, stan
 _DINOV2_SIDE = 224
 
 
-def inception(patches: Tensor, device: torch.device) -> Tensor:
-    """The last pooling layer of the 2015 TensorFlow graph, with its own resizing, by torch-fidelity."""
-    return _inception("fid", device)[0](patches)[0]
+class Network(NamedTuple):
+    embed: Callable[[Tensor], Tensor]
+    version: str
+    """Its library's version and a hash of its weights, which key the cache of results."""
 
 
-def inception_version(user: str) -> str:
-    version = distribution("torch-fidelity", "generative", user).version
-    return f"torch-fidelity {version}, Inception {_inception(user, torch.device('cpu'))[1]}"
-
-
-def dinov2(model: str, patches: Tensor, device: torch.device) -> Tensor:
-    """The normalized class token. Patches are resized by Pillow's bicubic filter, as by Stein et al."""
-    resized = [
-        np.asarray(Image.fromarray(patch).resize((_DINOV2_SIDE, _DINOV2_SIDE), Image.Resampling.BICUBIC))
-        for patch in patches.permute(0, 2, 3, 1).contiguous().cpu().numpy()
-    ]
-    x = torch.from_numpy(np.stack(resized)).permute(0, 3, 1, 2).to(device) / 255
-    return _dinov2(model, device)[0](pixel_values=standardized(x)).pooler_output
-
-
-def dinov2_version(model: str) -> str:
-    version = distribution("transformers", "generative", "fd-dinov2").version
-    return f"transformers {version}, DINOv2 {_dinov2(model, torch.device('cpu'))[1]}"
-
-
-def _inception(user: str, device: torch.device) -> tuple[Any, str]:
+def load(model: str | None, device: torch.device | str, user: str = "fid") -> Network:
+    """The DINOv2 model of that name, or else Inception. Errors name the metric `user`."""
+    if model is not None:
+        return _dinov2(model, torch.device(device))
     library("torch_fidelity", "generative", user)  # a missing extra is told before a download starts
     path = INCEPTION.path(user)
-    return _load_inception(path, path.stat().st_mtime_ns, device)
+    return _inception(path, path.stat().st_mtime_ns, torch.device(device))
 
 
 @functools.lru_cache(maxsize=2)
-def _load_inception(path: Path, modified: int, device: torch.device) -> tuple[Any, str]:
-    """The network, and a hash of its weights."""
+def _inception(path: Path, modified: int, device: torch.device) -> Network:
+    """The last pooling layer of the 2015 TensorFlow graph, with its own resizing, by torch-fidelity."""
     from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
     # The library would run any code in the file, so it gets a copy of the tensors alone.
@@ -63,12 +48,14 @@ def _load_inception(path: Path, modified: int, device: torch.device) -> tuple[An
             network = FeatureExtractorInceptionV3("inception-v3-compat", ["2048"], copy)
     except RuntimeError as error:
         raise RatelabError(f"{path} is not torch-fidelity's Inception: {last_line(error)}") from None
-    return network.to(device), digest(state[key] for key in sorted(state))
+    version = distribution("torch-fidelity", "generative", "fid").version
+    weights = digest(state[key] for key in sorted(state))
+    network.to(device)
+    return Network(lambda patches: network(patches)[0], f"torch-fidelity {version}, Inception {weights}")
 
 
 @functools.lru_cache(maxsize=4)
-def _dinov2(model: str, device: torch.device) -> tuple[Any, str]:
-    """The network, and a hash of its weights."""
+def _dinov2(model: str, device: torch.device) -> Network:
     transformers = library("transformers", "generative", "fd-dinov2")
     logging, source = transformers.utils.logging, os.path.expanduser(model)
     had_bar = logging.is_progress_bar_enabled()
@@ -91,6 +78,16 @@ def _dinov2(model: str, device: torch.device) -> tuple[Any, str]:
     finally:
         if had_bar:
             logging.enable_progress_bar()
-    network = network.float().eval().requires_grad_(False)
-    weights = digest(network.parameters())
-    return network.to(device), weights
+    weights = digest(network.float().eval().requires_grad_(False).parameters())
+    version = f"transformers {transformers.__version__}, DINOv2 {weights}"
+    return Network(functools.partial(_class_tokens, network.to(device)), version)
+
+
+def _class_tokens(network: Any, patches: Tensor) -> Tensor:
+    """DINOv2's normalized class tokens. Patches are resized by Pillow's bicubic filter, as by Stein et al."""
+    resized = [
+        np.asarray(Image.fromarray(patch).resize((_DINOV2_SIDE, _DINOV2_SIDE), Image.Resampling.BICUBIC))
+        for patch in patches.permute(0, 2, 3, 1).contiguous().cpu().numpy()
+    ]
+    x = torch.from_numpy(np.stack(resized)).permute(0, 3, 1, 2).to(patches.device) / 255
+    return network(pixel_values=standardized(x)).pooler_output

@@ -21,7 +21,7 @@ def patches(batch: Tensor, side: int) -> Iterator[Tensor]:
 
 
 def features(embed: Callable[[Tensor], Tensor], batch: Tensor, side: int) -> Tensor:
-    """A row for each patch. `embed` gets a few at a time, as 8-bit RGB."""
+    """The features (patches, d) of a batch. `embed` gets a few patches at a time, as 8-bit RGB."""
     remaining, rows = patches(batch, side), []
     while some := list(itertools.islice(remaining, _AT_ONCE)):
         rows.append(embed(to_uint8(torch.stack(some)).expand(-1, 3, -1, -1)).cpu())
