@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ratelab.cli import common
+from ratelab.cli.table import Limits
 
 HELP = common.epilog("ratelab bd paper.csv:VTM study/curves/Ours.json --range 28 38")
 
@@ -14,24 +15,19 @@ def bd(
     anchor: Annotated[Path, Argument(metavar="ANCHOR", help="A curve file: JSON, CSV, or FILE.csv:NAME.")],
     test: Annotated[Path, Argument(metavar="TEST", help="The curve to judge.")],
     metric: Annotated[str, Option(metavar="NAME", help="Any metric that both files hold.")] = "psnr-rgb",
-    bounds: Annotated[
-        tuple[float, float] | None,
-        Option(
-            "--range",
-            metavar="LOW HIGH",
-            help="In dB, or the metric's unit. By default, all that the curves share.",
-        ),
+    range: Annotated[
+        Limits, Option(metavar="LOW HIGH", help="In dB, or the metric's unit. By default, the whole overlap.")
     ] = None,
     method: Annotated[str, Option(metavar="NAME", help="Interpolation: pchip, cubic or akima.")] = "pchip",
 ) -> None:
     """BD-rate and BD-PSNR between two curve files."""
     from ratelab import eval as evaluation
     from ratelab.eval.quality.names import metric_key
-    from ratelab.eval.rd.scales import quality_text, range_text
+    from ratelab.eval.rd.scales import quality_name, quality_text, range_text
 
     metric = metric_key(metric)
     curves = evaluation.read_curve(anchor), evaluation.read_curve(test)
-    options: dict[str, Any] = {"metric": metric, "range": bounds, "method": method}
+    options: dict[str, Any] = {"metric": metric, "range": range, "method": method}
     delta = evaluation.bd(*curves, **options)
     print(f"{curves[1].title} against the anchor {curves[0].title}")
     print(f"Range: {range_text(metric, delta.range, 2)} of {metric}, {method}")
@@ -39,7 +35,7 @@ def bd(
     quality = "none, as the curves share no rates" + " or the fit swings" * (method != "pchip")
     if delta.quality is not None:
         quality = quality_text(metric, delta.quality, 3)
-    print(f"BD-{'PSNR' if 'psnr' in metric else 'quality'}: {quality}")
+    print(f"{quality_name(metric)}: {quality}")
     if delta.interval:
         print("95% interval of BD-rate: {:+.2f}% to {:+.2f}%".format(*delta.interval))
     if delta.spread:

@@ -7,7 +7,7 @@ _MOST_DRAWS = 1 << 20  # at a time, which bounds the memory for a large set
 
 
 def resampled_means(values: np.ndarray) -> np.ndarray:
-    """From (images, …) to (`RESAMPLES`, …). The draws are always the same, which pairs two tables."""
+    """Means (`RESAMPLES`, …) of values (images, …). The draws never change, so two tables are paired."""
     generator, count, means = np.random.default_rng(0), len(values), []
     step = max(_MOST_DRAWS // count, 1)
     for done in range(0, RESAMPLES, step):
@@ -19,6 +19,6 @@ def resampled_means(values: np.ndarray) -> np.ndarray:
 
 
 def interval_of(resampled: np.ndarray) -> tuple[float, float]:
-    """The central 95%."""
+    """The interval that holds the central 95% of the values."""
     low, high = np.percentile(resampled, [2.5, 97.5])
     return float(low), float(high)

@@ -12,7 +12,9 @@ from ratelab.errors import RatelabError, warn
 
 DELIMITERS = "\t;,| "
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]{3,5}[!?])|%|//)')  # but not a spreadsheet's error, as #DIV/0!
+_TRAILING_COMMENT = re.compile(r"([,;\s][\d.]{1,30})\s{1,99}#\s.*")  # after a row's last number
 _NO_VALUE = {"", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"}
+_OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
@@ -32,21 +34,15 @@ def read_lines(path: str) -> tuple[list[str], dict[int, str]]:
     text = re.sub("[\0\u200b\ufeff]", "", unicodedata.normalize("NFKC", text))
     lines = re.sub(r'\A"?sep=."?\n', "\n", text).split("\n")  # Excel's hint for the delimiter
     comments = {index: line.strip() for index, line in enumerate(lines) if _COMMENT.match(line)}
-    # A comment may also follow a row's last number.
-    lines = [
-        re.sub(r"([,;\s][\d.]{1,30})\s{1,99}#\s.*", r"\1", line) if '"' not in line else line
-        for line in lines
-    ]
+    lines = [line if '"' in line else _TRAILING_COMMENT.sub(r"\1", line) for line in lines]
     return ["" if index in comments else line for index, line in enumerate(lines)], comments
 
 
 def split(lines: Iterable[str], delimiter: str) -> dict[int, list[str]]:
-    """The rows that hold anything, by the index of their last line. `csv.Error` if it is no such table."""
+    """The rows that hold anything, by the index of their last line. Other text may raise `csv.Error`."""
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows = (
-        (reader.line_num - 1, [" ".join(cell.split()).removeprefix("'") for cell in row]) for row in reader
-    )
-    return {index: row for index, row in rows if any(row)}
+    rows = ([" ".join(cell.split()).removeprefix("'") for cell in row] for row in reader)
+    return {reader.line_num - 1: row for row in rows if any(row)}  # noqa: B035 (the reader counts on)
 
 
 def is_blank(cell: str) -> bool:
@@ -58,18 +54,17 @@ def is_number(cell: str) -> bool:
 
 
 def number(cell: str, mark: str = "") -> float | None:
-    """NaN for an empty cell, and None for text.
+    """A cell's number. An empty cell gives NaN, and text gives None.
 
     `mark` is the decimal mark, which decides whether "1,234" is over a thousand. Without one, it is not.
     """
     if is_blank(cell):
         return math.nan
     bare = _bare(cell)
-    if "," in bare or "." in bare:
-        for decimal in [mark] if _AMBIGUOUS.fullmatch(bare) else _GROUPED:
-            if decimal and _GROUPED[decimal].fullmatch(bare):
-                bare = bare.replace(".,".replace(decimal, ""), "")
-                break
+    for decimal, grouped in _GROUPED.items():
+        if grouped.fullmatch(bare) and (decimal == mark or not _AMBIGUOUS.fullmatch(bare)):
+            bare = bare.replace(_OTHER_MARK[decimal], "")
+            break
     try:
         return float(bare.replace(",", ".")) if "_" not in bare else None
     except ValueError:
@@ -82,12 +77,12 @@ def decimal_marks(cells: Iterable[str], *, under_a_thousand: bool) -> set[str]:
     for bare in (_bare(cell) for cell in cells if is_number(cell)):
         last = max(".,", key=bare.rfind)
         if last in bare and (under_a_thousand or not _AMBIGUOUS.fullmatch(bare)):
-            marks.add(last if bare.count(last) == 1 else ".,".replace(last, ""))
+            marks.add(last if bare.count(last) == 1 else _OTHER_MARK[last])
     return marks
 
 
 def unclear_cell(cells: Collection[str]) -> str:
-    """A cell such as "1,234", which needs a known decimal mark, or else nothing."""
+    """The first cell that needs a known decimal mark, as "1,234" does. It is empty if there is none."""
     return next((cell for cell in cells if "," in cell and _AMBIGUOUS.fullmatch(_bare(cell))), "")
 
 

@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
@@ -22,6 +23,8 @@ from ratelab.eval.rd.spreadsheets import NoTableError, read_sheet
 
 SHEET_SUFFIXES = (".csv", ".tsv")
 _TEXT_SUFFIXES = (".txt", ".dat")
+_TABLE_SUFFIXES = (*SHEET_SUFFIXES, *_TEXT_SUFFIXES)
+_NAMED_CURVE = re.compile(r"(?i)(.*\.(?:csv|tsv|txt|dat)):(.+)")
 _DEEPEST = 3  # folders, as in tensorflow/compression's SET/METRIC/CODEC.txt
 _MOST_BPP = 128  # four channels of 32 bits
 
@@ -38,11 +41,9 @@ def read_curve(path: PathLike) -> Curve:
 def read_curves(path: PathLike) -> list[Curve]:
     """Every curve in a JSON file of CompressAI's schema, or in a table of text. docs/curves.md has both."""
     file, name = os.fspath(path), None
-    if not os.path.exists(file) and (
-        parts := re.fullmatch(r"(.*\.(?:csv|tsv|txt|dat)):(.+)", file, re.IGNORECASE)
-    ):
+    if not os.path.exists(file) and (parts := _NAMED_CURVE.fullmatch(file)):
         file, name = parts.groups()
-    if file.lower().endswith((*SHEET_SUFFIXES, *_TEXT_SUFFIXES)) and not _is_json(file):
+    if file.lower().endswith(_TABLE_SUFFIXES) and not _is_json(file):
         curves = [replace(curve, results=_results(curve.results, file)) for curve in read_sheet(file)]
     else:
         curves = [curve_from(read_json(file), file)]
@@ -57,7 +58,7 @@ def read_curves(path: PathLike) -> list[Curve]:
 
 
 def curves_in(path: PathLike) -> list[tuple[Curve, Path]]:
-    """Those of a file, or of all the curve files in a folder, each with its file.
+    """The curves in a file, or in all the curve files of a folder, each with its file.
 
     A folder that holds no curves itself gives those of its subfolders, which may each hold one metric.
     """
@@ -70,7 +71,7 @@ def curves_in(path: PathLike) -> list[tuple[Curve, Path]]:
 
 
 def _read_all(paths: list[Path]) -> list[tuple[Curve, Path]]:
-    files = [path for path in paths if path.suffix.lower() in (".json", *SHEET_SUFFIXES, *_TEXT_SUFFIXES)]
+    files = [path for path in paths if path.suffix.lower() in (".json", *_TABLE_SUFFIXES)]
     found = []
     for file in files:
         try:
@@ -85,7 +86,7 @@ def _read_all(paths: list[Path]) -> list[tuple[Curve, Path]]:
 
 
 def _joined(found: list[tuple[Curve, Path]]) -> list[tuple[Curve, Path]]:
-    """Files of one name that hold other metrics of the same codec on the same set become one curve."""
+    """Join the curves of one codec and set that come from files of one name, and hold different metrics."""
     kept: dict[tuple[str, str, str], list[tuple[Curve, Path]]] = {}
     for curve, file in found:
         alike = kept.setdefault((file.name, curve.name, curve.dataset), [])
@@ -105,7 +106,7 @@ def _joined(found: list[tuple[Curve, Path]]) -> list[tuple[Curve, Path]]:
 
 
 def _told_apart(found: list[tuple[Curve, Path]]) -> list[tuple[Curve, Path]]:
-    """Text files whose comments give one title, as tensorflow/compression's may, go by their stems."""
+    """Name curves after their text files if their titles are equal, as tensorflow/compression's may be."""
     titles, files = Counter((c.name, c.dataset) for c, _ in found), Counter(file for _, file in found)
     alone = {file for file, count in files.items() if count == 1 and file.suffix.lower() in _TEXT_SUFFIXES}
     return [
@@ -115,7 +116,7 @@ def _told_apart(found: list[tuple[Curve, Path]]) -> list[tuple[Curve, Path]]:
 
 
 def checked_curve(curve: Curve) -> Curve:
-    """A curve that was given as an object, with its keys and values as if it had been read from a file."""
+    """Check a curve that was given as an object, and give it the keys and values that its file would."""
     lists = {metric_key(key): np.asarray(values).tolist() for key, values in curve.results.items()}
     if "bpp" not in lists:
         raise RatelabError(f"the curve {curve.name} has no bpp")
@@ -129,37 +130,32 @@ def curve_from(document: Any, path: PathLike) -> Curve:
     lists = document.get("results", document) if isinstance(document, dict) else None
     if not isinstance(lists, dict) or "bpp" not in lists:
         raise RatelabError(f"{path} is not a curve: it has no list results.bpp")
-    results = _results(lists, path)
-    name, description = document.get("name") or Path(path).stem, document.get("description") or ""
-    fields = _our_fields(document, results, path)
-    return Curve(str(name), results, description=str(description), **fields)
+    results, description = _results(lists, path), str(document.get("description") or "")
+    curve = Curve(str(document.get("name") or Path(path).stem), results, description=description)
+    try:
+        return _with_our_section(curve, document["ratelab"], path) if "ratelab" in document else curve
+    except (AttributeError, KeyError, TypeError):
+        raise RatelabError(f"{path} has a damaged ratelab section") from None
 
 
 def _results(given: Mapping[str, Any], path: PathLike) -> dict[str, list[float]]:
-    """Our metrics under today's keys, and any other column of as many numbers as there are rates."""
+    """Check a curve's lists, and give our metrics today's keys. Other lists stay if they fit the rates."""
     lists = {SHORT_NAMES.get(key, key): values for key, values in given.items()}
-    lists |= {key: values for key, values in given.items() if key not in SHORT_NAMES}
-    in_decibels = {
-        key: re.sub(r"[-_]db", "", key) for key in lists if re.fullmatch(r"(ms-)?ssim[-_]db(-rgb)?", key)
-    }
-    results: dict[str, list[float]] = {}
-    for key in ("bpp", *(key for key in lists if key != "bpp")):
-        if lists[key] in (None, []) and key != "bpp":
-            continue
+    lists |= {key: values for key, values in given.items() if key not in SHORT_NAMES}  # a full key wins
+    results = {"bpp": (rates := _numbers(lists.pop("bpp"), 1, f"bpp in {path}").tolist())}
+    for key in (key for key in lists if lists[key] not in (None, [])):
         try:
-            values = _numbers(lists[key], 1, f"{key} in {path}")
-            if len(values) != len(results.get("bpp", values)):
-                raise RatelabError(
-                    f"{path} has {len(results['bpp'])} rates but {len(values)} values of {key}"
-                )
+            if len(values := _numbers(lists[key], 1, f"{key} in {path}")) != len(rates):
+                raise RatelabError(f"{path} has {len(rates)} rates but {len(values)} values of {key}")
         except RatelabError:
             if key.removeprefix("bpp:") in ("bpp", *METRICS, *TIMES):
                 raise
             continue
-        if key in in_decibels or (key in STRUCTURAL and (values > 1.001).any()):  # some papers give it in dB
+        in_decibels = re.fullmatch(r"((?:ms-)?ssim)[-_]db(-rgb)?", key)
+        if in_decibels or (key in STRUCTURAL and (values > 1.001).any()):  # some papers give it in dB
             values = 1 - 10 ** (-values.clip(min=-1000) / 10)
-        if key in in_decibels:
-            results.setdefault(SHORT_NAMES.get(in_decibels[key], in_decibels[key]), values.tolist())
+        if in_decibels:
+            results.setdefault(SHORT_NAMES[in_decibels[1]], values.tolist())
         else:
             results[key] = values.tolist()
     if not Curve("", results).metrics():
@@ -167,31 +163,26 @@ def _results(given: Mapping[str, Any], path: PathLike) -> dict[str, list[float]]
     return results
 
 
-def _our_fields(document: dict[str, Any], results: dict[str, list[float]], path: PathLike) -> dict[str, Any]:
-    if "ratelab" not in document:
-        return {}
-    try:
-        ours = document["ratelab"]
-        if ours["format"] > FORMAT_VERSION:
-            raise RatelabError(f"{path} has curve format {ours['format']}, which needs a newer ratelab")
-        fields = {
-            "kind": ours.get("kind", "measured"),
-            "dataset": printable(str(ours.get("dataset", ""))),
-            "without_header": bool(ours.get("without_header")),
-            "warnings": tuple(printable(str(warning)) for warning in ours.get("warnings", ())),
-            "images": tuple(map(str, ours["images"])),
-        }
-        check_choice(f"kind of curve in {path}", fields["kind"], KINDS)
-        check_choice(f"average in {path}", ours["average"], get_args(Average))
-        per_image = {key: _numbers(rows, 2, f"{key} in {path}") for key, rows in ours["per_image"].items()}
-    except (AttributeError, KeyError, TypeError):
-        raise RatelabError(f"{path} has a damaged ratelab section") from None
-    if any(rows.shape != (len(fields["images"]), len(results["bpp"])) for rows in per_image.values()):
-        return fields  # the points were edited since, so the rows no longer describe them
+def _with_our_section(curve: Curve, ours: Any, path: PathLike) -> Curve:
+    if ours["format"] > FORMAT_VERSION:
+        raise RatelabError(f"{path} has curve format {ours['format']}, which needs a newer ratelab")
+    curve = replace(
+        curve,
+        kind=ours.get("kind", "measured"),
+        dataset=printable(str(ours.get("dataset", ""))),
+        without_header=bool(ours.get("without_header")),
+        warnings=tuple(printable(str(warning)) for warning in ours.get("warnings", ())),
+        images=tuple(map(str, ours["images"])),
+    )
+    check_choice(f"kind of curve in {path}", curve.kind, KINDS)
+    check_choice(f"average in {path}", ours["average"], get_args(Average))
+    per_image = {key: _numbers(rows, 2, f"{key} in {path}") for key, rows in ours["per_image"].items()}
+    if any(rows.shape != (len(curve.images), len(curve.results["bpp"])) for rows in per_image.values()):
+        return curve  # the points were edited since, so the rows no longer describe them
     for key, rows in per_image.items():
         if pools_errors(key, ours["average"]):
             rows[np.isnan(rows)] = np.inf  # such a mean leaves no image out: null is an exact decode
-    return fields | {"average": ours["average"], "per_image": per_image}
+    return replace(curve, average=ours["average"], per_image=per_image)
 
 
 def _with_its_set(curve: Curve, file: Path) -> Curve:
@@ -225,10 +216,7 @@ def _is_json(path: str) -> bool:
 
 
 def _numbers(values: Any, dimensions: int, what: str) -> np.ndarray:
-    try:
-        array = np.array(values, float)
-        if array.ndim == dimensions:
+    with suppress(TypeError, ValueError, OverflowError):
+        if (array := np.array(values, float)).ndim == dimensions:
             return array
-    except (TypeError, ValueError, OverflowError):
-        pass
     raise RatelabError(f"{what} is not a list of numbers")

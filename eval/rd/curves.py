@@ -56,7 +56,7 @@ class Curve:
 
     @property
     def remark(self) -> str:
-        """What kind of number it holds, for wherever it is shown. Empty for whole files that we decoded."""
+        """Words for the kind of number that it holds. They are empty for whole files that we decoded."""
         kinds = "published" * self.published, KINDS[self.kind], "without header" * self.without_header
         return ", ".join(filter(None, kinds))
 
@@ -69,9 +69,7 @@ class Curve:
         return name + f" ({self.remark})" * bool(self.remark) + DOUBT_MARK * bool(self.warnings)
 
     def metrics(self) -> list[str]:
-        return [
-            metric_key(key) for key in self.results if key.partition(":")[0] != "bpp" and key not in TIMES
-        ]
+        return [metric_key(key) for key in self.results if key.partition(":")[0] not in ("bpp", *TIMES)]
 
     def has(self, metric: str) -> bool:
         """Whether it holds that metric, however the two spell its name."""
@@ -80,10 +78,11 @@ class Curve:
     def mean_time(self, key: str) -> float | None:
         """Its "encoding_time" or "decoding_time" in seconds. Published times are not used."""
         times = self.results.get(key, ())
-        return float(np.mean(times)) if len(times) and not self.published else None
+        is_timed = len(times) and not self.published and np.isfinite(times).all()
+        return float(np.mean(times)) if is_timed else None
 
     def mismatch(self, other: "Curve") -> str:
-        """Why the two are known not to be for the same images, or else nothing."""
+        """Why the two curves are known to be for different images. It is empty if that is not known."""
         if self.images and other.images:
             if sorted(self.images) == sorted(other.images) or self.dataset == other.dataset == KODAK:
                 return ""
@@ -140,12 +139,11 @@ class Curve:
     def _key(self, metric: str) -> str:
         if metric in self.results:
             return metric
-        wanted = metric_key(metric)
-        return next((key for key in self.results if metric_key(key) == wanted), metric)
+        return next((key for key in self.results if metric_key(key) == metric_key(metric)), metric)
 
 
 def unused_curve_name(name: str, taken: Collection[str], *, published: bool) -> str:
-    """A name for one more curve beside these. A published curve's name ends by saying so."""
+    """A name that differs from those taken. That of a published curve ends with `PUBLISHED`."""
     alike = {other.removesuffix(PUBLISHED) for other in taken if other.endswith(PUBLISHED) == published}
     return unused_name(printable(name.removesuffix(PUBLISHED)), alike) + PUBLISHED * published
 
@@ -166,7 +164,7 @@ def mean_over_images(
     average: Average,
     mean: Callable[[np.ndarray], np.ndarray] = lambda rows: rows.mean(0),
 ) -> np.ndarray:
-    """From (images, points) to (points,): the plain mean, or the PSNR of the mean MSE."""
+    """Average values (images, points) over the images: plainly, or as the PSNR of the mean MSE."""
     if pools_errors(metric, average):
         with np.errstate(divide="ignore"):
             return -10 * np.log10(mean(10 ** (-values / 10)))

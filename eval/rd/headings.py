@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ratelab.errors import RatelabError
-from ratelab.eval.quality.names import METRICS, is_known, metric_key
+from ratelab.eval.quality.names import METRICS, known_metric, metric_key
 from ratelab.eval.rd.cells import is_blank, is_number
 
 _RATE = re.compile(
@@ -33,12 +33,8 @@ _PLACES = {"first": 0, "1st": 0, "left": 0, "second": 1, "2nd": 1, "right": 1, "
 _DESCRIPTION = re.compile(rf"(?i)\b(?:({'|'.join(_PLACES)})(?: column\b|:)|col(?:umn|\.)? ?([1-9])\b)(.*)")
 _METRIC = re.compile(r"(?i)\b(ms[-_ ]?ssim|ssim|psnr|mse|lpips|dists|vmaf)\b")
 
-
-class CurveColumns(NamedTuple):
-    """The columns of one curve, or of every curve where another column names them."""
-
-    title: str
-    columns: dict[str, int]
+CurveColumns = tuple[str, dict[str, int]]
+"""A curve's title, and its columns by their keys. They serve several curves if another column names those."""
 
 
 class Layout(NamedTuple):
@@ -54,9 +50,9 @@ def is_header(row: Sequence[str]) -> bool:
     return len(cells) > 1 and any(map(_RATE.search, cells)) and not any(map(is_number, cells))
 
 
-def is_plain_header(row: Sequence[str]) -> bool:
-    """A comment's sentence may mention the rate too, so here some cell must be a known heading."""
-    return is_header(row) and any(_RATE.fullmatch(cell) or is_known(key_of(cell)) for cell in row)
+def is_commented_header(row: Sequence[str]) -> bool:
+    """Whether a comment is a header. A sentence may mention the rate too, so a heading must be known."""
+    return is_header(row) and any(_RATE.fullmatch(cell) or known_metric(key_of(cell)) for cell in row)
 
 
 def is_in_bpp(heading: str) -> bool:
@@ -109,7 +105,7 @@ def key_of(heading: str) -> str:
     if "ssim" in key and key in METRICS and bare != words:
         return key.replace("-rgb", "-db")
     roles = (*_LABELS.values(), _SETTINGS, _ROW_NUMBERS, _SIZES)
-    known = is_known(key) or any(key in headings for headings in roles)
+    known = known_metric(key) or any(key in headings for headings in roles)
     written = heading.strip(" _-:")
     return key if known and metric_key(written) not in _AS_WRITTEN else written
 
@@ -124,17 +120,18 @@ def _curve_columns(
     if not rates:
         raise RatelabError("no column holds the rate")
     curves = _by_name(header, usable, rates) or _by_place(header, usable, rates, above, titled=titled)
-    if len(rates) > 1 and not set.intersection(*(curve.columns.keys() - {"bpp"} for curve in curves)):
+    if len(rates) > 1 and set.intersection(*(set(columns) for _, columns in curves)) == {"bpp"}:
         if totals := _totals(header, rates):
             usable = [c for c in usable if c in totals or c not in rates]
             curves = _by_place(header, usable, dict.fromkeys(totals, ""), above, titled=titled)
-        if any(len(curve.columns) == 1 for curve in curves):
+        if any(len(columns) == 1 for _, columns in curves):
             listed = ", ".join(header[column] for column in rates)
             raise RatelabError(f"it is unclear which of {listed} is the whole rate; head that one bpp")
-    return [curve._replace(columns=curve.columns | of_a_metric) for curve in curves]
+    return [(title, columns | of_a_metric) for title, columns in curves]
 
 
 def _totals(header: Sequence[str], rates: dict[int, str]) -> list[int]:
+    """The columns that hold a whole rate. `rates` has what each rate's heading says beside "bpp"."""
     for word in _TOTALS:
         if found := [column for column, qualifier in rates.items() if qualifier.lower() == word]:
             return [column for column in found if is_in_bpp(header[column])] or found
@@ -142,20 +139,20 @@ def _totals(header: Sequence[str], rates: dict[int, str]) -> list[int]:
 
 
 def _by_name(header: Sequence[str], usable: list[int], rates: dict[int, str]) -> list[CurveColumns]:
-    """Headings such as `A bpp, B bpp, A PSNR, B PSNR`, in any order. Otherwise, the list is empty."""
-    curves = {name: CurveColumns(name, {"bpp": column}) for column, name in rates.items() if name}
+    """Find curves by headings such as `A bpp, B bpp, A PSNR, B PSNR`, in any order. Others give none."""
+    curves = {name: {"bpp": column} for column, name in rates.items() if name}
     if not len(curves) == len(rates) > 1:
         return []
     for column in (column for column in usable if column not in rates):
         if name := max((name for name in curves if _less(header[column], name)), key=len, default=""):
-            curves[name].columns[key_of(_less(header[column], name))] = column
-    return list(curves.values()) if all(len(curve.columns) > 1 for curve in curves.values()) else []
+            curves[name][key_of(_less(header[column], name))] = column
+    return list(curves.items()) if all(len(columns) > 1 for columns in curves.values()) else []
 
 
 def _by_place(
     header: Sequence[str], usable: list[int], rates: dict[int, str], above: Sequence[str], *, titled: bool
 ) -> list[CurveColumns]:
-    """Each rate takes the columns around it: as many before it as stand before the first."""
+    """Give each rate the columns around it, with as many before it as stand before the first rate."""
     places = [place for place, column in enumerate(usable) if column in rates]
     starts, several, curves = [place - places[0] for place in places], len(rates) > 1, list[CurveColumns]()
     for (rate, name), start, end in zip(rates.items(), starts, [*starts[1:], len(usable)], strict=True):
@@ -164,7 +161,7 @@ def _by_place(
         over = above[usable[start - 1] + 1 if start else 0 : usable[end - 1] + 1]
         titles = [cell for cell in over if (several or titled) and not (is_blank(cell) or is_number(cell))]
         title = name or (titles[-1] if titles else str(len(curves) + 1) * several)
-        curves.append(CurveColumns(title, {"bpp": rate} | others))
+        curves.append((title, {"bpp": rate} | others))
     return curves
 
 
@@ -173,4 +170,4 @@ def _less(heading: str, name: str) -> str:
     before, found, after = heading.partition(name) if name else ("", "", "")
     joints = before[-1:] + found[:1], found[-1:] + after[:1]
     is_whole = found and not any(len(joint) == 2 and joint.isalpha() for joint in joints)
-    return before + after if is_whole and not is_known(key_of(heading)) else ""
+    return before + after if is_whole and not known_metric(key_of(heading)) else ""

@@ -3,11 +3,12 @@
 import hashlib
 import re
 from collections.abc import Collection, Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 KODAK, KODAK_COUNT = "kodak", 24
 OTHER = "other"
-"""A curve's images, when all that is known is that they are not Kodak's 24."""
+"""The data set of a curve, when it is only known that its images are not Kodak's 24."""
 _PUBLIC_SETS = re.compile(r"(?<![a-z])(kodak|kodim|clic(?!k)|tecnick|div2k|urban100|cid22|jvet)")
 _TRAINING = re.compile(r"\b(trained|tuned) (on|with) [^,;.)]{0,80}")
 # The words that tell one part of a public set from another, by what they tell, with their spellings.
@@ -20,13 +21,13 @@ _KODAK_ANCHORS = {"b8832ba3", "25ba21fd"}  # the rates of CompressAI's BPG and V
 
 
 def is_kodak(pictures: Iterable[bytes]) -> bool:
-    """From each image's 8-bit RGB samples, row by row: in whatever format they were saved."""
+    """Whether these are Kodak's images. Each is given as its 8-bit RGB samples, row by row."""
     digests = sorted(hashlib.sha256(samples).hexdigest() for samples in pictures)
     return hashlib.sha256("".join(digests).encode()).hexdigest()[:32] == _KODAK_PIXELS
 
 
 def named_set(*texts: str) -> str:
-    """The first public set that these texts name, with all that they tell of its part, or else nothing.
+    """The first public set that these texts name, with its year, camera and split. It is empty if none.
 
     >>> named_set("ELIC on CLIC", "results/clic20_pro/valid")
     'clic-2020-professional-valid'
@@ -50,7 +51,7 @@ def same_set(a: str, b: str) -> bool:
 
 
 def distinct_sets(names: Iterable[str]) -> list[str]:
-    """One name for each set of images among these: the one that tells most."""
+    """Keep one name for each set of images, which is the most specific one."""
     listed, kept = list(dict.fromkeys(names)), list[str]()
     for name in sorted(listed, key=lambda name: -len(named_set(name))):
         if not any(same_set(name, other) for other in kept):
@@ -64,7 +65,7 @@ def set_of_published(rates: Sequence[float], *texts: str) -> str:
 
 
 def set_of_measured(name: str, paths: Sequence[Path]) -> str:
-    """For images that are not Kodak's: the public set that their set's name or their folder names."""
+    """The public set that a name or the images' folder names, for images that are not Kodak's."""
     folders = {path.parent for path in paths}
     found = named_set(name, *map(folder_hint, folders if len(folders) == 1 else ()))
     return OTHER if found in ("", KODAK) else found
@@ -80,7 +81,7 @@ def folder_hint(folder: Path) -> str:
 
 
 def set_of_images(names: Collection[str]) -> str:
-    """Whether images of these names are Kodak's, or only some of them. Other names tell nothing."""
+    """`KODAK` for the names of all of Kodak's images, and `OTHER` for some. Other names tell nothing."""
     if not all(named_set(name) == KODAK for name in names):
         return ""
     return KODAK if len(names) == KODAK_COUNT else OTHER
@@ -91,17 +92,12 @@ def _mention(text: str) -> tuple[str, list[str]] | None:
     text = _TRAINING.sub("", text.lower())
     if not (found := _PUBLIC_SETS.search(text)):
         return None
-    name, beside = found[1].replace("kodim", KODAK), []
-    # Before the name, a year is more often a paper's.
-    for words, parts in (
-        (_words(text[found.end() :]), _PARTS.get(name, ())),
-        (_words(text[: found.start()])[::-1], _PARTS.get(name, ())[1:2]),
-    ):
-        for word in words:
-            if not any(word in part for part in parts):
-                break
-            beside.append(word)
-    return name, beside
+    parts = _PARTS.get(name := found[1].replace("kodim", KODAK), ())
+    preceding, following = _words(text[: found.start()]), _words(text[found.end() :])
+    # Only a camera counts before the name, where a year is more often a paper's.
+    after = takewhile(lambda word: any(word in part for part in parts), following)
+    before = takewhile(lambda word: word in _CAMERAS and _CAMERAS in parts, preceding[::-1])
+    return name, [*after, *before]
 
 
 def _words(text: str) -> list[str]:

@@ -49,7 +49,7 @@ def pchip(x: np.ndarray, y: np.ndarray) -> Pieces:
 
 
 def akima(x: np.ndarray, y: np.ndarray) -> Pieces:
-    """Akima's (1970). A point's slope leans to the side on which the secants change less."""
+    """Akima's spline (1970). A point's slope leans to the side on which the secants change less."""
     secant = np.diff(y) / np.diff(x)
     for _ in range(2):  # two more on each side, extrapolated
         secant = np.pad(secant, ((0, 0), (1, 1)), "reflect", reflect_type="odd")
@@ -71,11 +71,12 @@ METHODS = {"pchip": pchip, "cubic": cubic, "akima": akima}
 MIN_POINTS = {"pchip": 2, "cubic": 4, "akima": 3}
 
 
-def mean_between(x: np.ndarray, y: np.ndarray, low: np.ndarray, high: np.ndarray, method: str) -> np.ndarray:
-    """Each curve's mean from `low` to `high`, or NaN where its fit swings.
+def mean_between(curves: np.ndarray, low: np.ndarray, high: np.ndarray, method: str) -> np.ndarray:
+    """Each curve's mean from `low` to `high`, or NaN where its fit swings. `curves` stacks `x` and `y`.
 
     A fit swings if it falls although the points rise, and its mean is not that of the monotone fit.
     """
+    x, y = curves
     pieces = METHODS[method](x, y)
     mean = pieces.mean(low, high)
     if method == "pchip":

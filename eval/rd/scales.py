@@ -6,7 +6,7 @@ from ratelab.eval.quality.names import STRUCTURAL, is_in_decibels
 
 
 def decibels(metric: str, values: np.ndarray) -> np.ndarray:
-    """A built-in metric on a scale where more is better, and curves are nearly straight against log-rate."""
+    """Convert SSIM, MS-SSIM and MSE to dB, in which their curves are nearly straight against log-rate."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if metric in STRUCTURAL:
             return -10 * np.log10(1 - values)
@@ -27,6 +27,9 @@ def range_text(metric: str, bounds: tuple[float, float], digits: int = 1) -> str
     return f"{bounds[0]:.{digits}g} to {bounds[1]:.{digits}g}"
 
 
+def quality_name(metric: str) -> str:
+    return "BD-PSNR" if "psnr" in metric else "BD-quality"
+
+
 def quality_text(metric: str, difference: float, digits: int = 2) -> str:
-    """BD-PSNR, or its like."""
     return f"{difference:+.{digits}f} dB" if is_in_decibels(metric) else f"{difference:+.{digits + 1}g}"

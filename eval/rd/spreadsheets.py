@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratelab.disk.names import some
 from ratelab.errors import RatelabError, warn
 from ratelab.eval.quality.names import METRICS
 from ratelab.eval.rd import cells, headings
@@ -48,7 +49,7 @@ class _Row(NamedTuple):
 
 
 def read_sheet(path: str) -> list[Curve]:
-    """Its curves, with the values as they are written, and with the data sets that the file itself names."""
+    """A file's curves, with the values as they are written, and the data sets that the file names."""
     lines, comments = cells.read_lines(path)
     blocks = _blocks(path, lines, comments)
     found: dict[tuple[str, str], list[_Row]] = {}
@@ -69,7 +70,7 @@ def read_sheet(path: str) -> list[Curve]:
 
 
 def _blocks(path: str, lines: list[str], comments: dict[int, str]) -> list[_Block]:
-    """By the delimiter that gives a header and the most rows of numbers."""
+    """Split a file at its headers, with the delimiter that gives a header and the most rows of numbers."""
     readings, problem = [], None
     for delimiter in cells.DELIMITERS:
         try:
@@ -87,13 +88,13 @@ def _blocks(path: str, lines: list[str], comments: dict[int, str]) -> list[_Bloc
     *_, rows, headers = max(readings, key=lambda reading: reading[:2])
     blocks: list[_Block] = []
     above: list[str] = []
-    for index in sorted(rows.keys() | headers.keys() | comments.keys()):
+    for index in sorted(rows.keys() | headers.keys()):
         if index in headers:
             if blocks and blocks[-1].rows and not any(map(cells.is_number, above)):
                 blocks[-1].rows.popitem()  # the titles of this block
             blocks.append(_Block(headers[index], above, {}))
             above = []
-        elif index in rows:
+        else:
             above = rows[index]
             if blocks:
                 blocks[-1].rows[index] = above
@@ -116,7 +117,7 @@ def _commented_headers(
             for text in texts:
                 with suppress(csv.Error):
                     row = cells.split([text], delimiter).get(0, [])
-                    if _width(row) == width and headings.is_plain_header(row):
+                    if _width(row) == width and headings.is_commented_header(row):
                         header = row
             if header:
                 headers[waiting[-1]] = header
@@ -129,7 +130,7 @@ def _width(row: list[str]) -> int:
 
 
 def _rows(path: str, block: _Block, *, titled: bool) -> Iterator[tuple[int, str, str, _Row]]:
-    """Each with its line's index, its data set and its curve's name. Either name may be empty."""
+    """Yield each row with its line's index, its data set and its curve's name. Either may be unnamed."""
     width = len(block.header)
     if width > _MOST_COLUMNS:
         raise RatelabError(f"{path} has {width} columns, and at most {_MOST_COLUMNS} are read")
@@ -172,7 +173,7 @@ def _decimal_marks(
     path: str, header: list[str], layout: headings.Layout, rows: list[list[str]]
 ) -> dict[int, str]:
     """For each column, the mark by which "1,234" is read: that of its other cells, or else of the table's."""
-    keys = {column: key for curve in layout.curves for key, column in curve.columns.items()}
+    keys = {column: key for _, columns in layout.curves for key, column in columns.items()}
     small = {
         column
         for column, key in keys.items()
@@ -218,24 +219,20 @@ def _means(path: str, name: str, rows: list[_Row]) -> tuple[list[list[float]], s
     if not shared:
         raise RatelabError(f"{name} in {path} has a row for each image, but no image has every setting")
     if lacking := sorted({row.image for row in rows} - shared):
-        others = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
-        warn(f"{name} in {path} lacks some settings for {lacking[0]}{others}, so every mean leaves those out")
+        warn(f"{name} in {path} lacks some settings for {some(lacking, 1)}, so every mean leaves those out")
     with np.errstate(all="ignore"):
-        return [
-            np.mean([at[image] for image in sorted(shared)], 0).tolist() for at in points.values()
-        ], shared
+        means = [np.mean([at[image] for image in sorted(shared)], 0).tolist() for at in points.values()]
+    return means, shared
 
 
 def _settings(path: str, name: str, rows: list[_Row]) -> list[object]:
     """Each row's setting: by the columns headed as such, or else by one that repeats for each image."""
 
-    def values(texts: Sequence[str]) -> tuple[object, ...]:
-        return tuple(cells.number(text) if cells.is_number(text) else text for text in texts)
-
     def is_unique(settings: Sequence[object]) -> bool:
         return len({(row.image, setting) for row, setting in zip(rows, settings, strict=True)}) == len(rows)
 
-    if rows[0].settings and is_unique(settings := [values(row.settings) for row in rows]):
+    settings = [tuple(cells.number(c) if cells.is_number(c) else c for c in row.settings) for row in rows]
+    if rows[0].settings and is_unique(settings):
         return list(settings)
     images = len({row.image for row in rows})
     for column in zip(*(row.cells for row in rows), strict=False) if len(rows) > images else ():
@@ -248,7 +245,7 @@ def _settings(path: str, name: str, rows: list[_Row]) -> list[object]:
 
 
 def _name_of_file(file: Path) -> str:
-    """Its stem, but Cool-chic's `results/v5.0/image-kodak.tsv` goes by its project and version."""
+    """A file's stem, or its project and version if it is like Cool-chic's `results/v5.0/image-kodak.tsv`."""
     *folders, version = ["", *file.absolute().parent.parts]
     if not (re.fullmatch(r"v\d+(\.\d+)+", version) and named_set(file.stem) and "-" in file.stem):
         return file.stem
