@@ -6,14 +6,13 @@ from typing import Annotated
 from typer import Option
 
 from ratelab.cli import common
-from ratelab.cli.table import CommonRange
+from ratelab.cli.table import CommonRange, Limits
 
 HELP = common.epilog(
     "ratelab plot study --out rd.pdf",
     "ratelab plot study --metric psnr,ms-ssim --curve Ours --curve hevc=H.265 --highlight Ours",
     "ratelab plot study --against decode-time --out speed.pdf",
 )
-Limits = tuple[float, float] | None
 
 
 def plot(
@@ -42,23 +41,9 @@ def plot(
     math: Annotated[bool, Option("--math", help="Typeset $…$ in names.")] = False,
 ) -> None:
     """Draw a figure for a paper, with a panel for each data set and metric."""
+    options = dict(locals())  # the flags are the keywords of `Comparison.plot`
     from ratelab.eval import load_study
 
-    load_study(*sources).plot(
-        common.split_lists(metrics) or "psnr-rgb",
-        datasets=datasets,
-        curves=curves,
-        highlight=highlight,
-        against=against,
-        anchor=anchor,
-        common_range=common_range,
-        log=log,
-        xlim=xlim,
-        ylim=ylim,
-        inset=common.numbers("--inset", inset, float),
-        width=width,
-        height=height,
-        math=math,
-        out=out,
-    )
+    options |= {"metrics": common.split_lists(metrics), "inset": common.numbers("--inset", inset, float)}
+    load_study(*options.pop("sources")).plot(**options)
     print(out)

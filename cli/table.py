@@ -11,6 +11,7 @@ HELP = common.epilog(
     "ratelab table study --common-range --out bd.tex",
     "ratelab table study --anchor VTM --columns parameters,macs,times --intervals",
 )
+Limits = tuple[float, float] | None
 CommonRange = Annotated[
     bool | None,
     Option(
@@ -35,9 +36,7 @@ def table(
     anchor: Annotated[
         str | None, Option(metavar="NAME", help="By default, the study's, or the first curve.")
     ] = None,
-    bounds: Annotated[
-        tuple[float, float] | None, Option("--range", metavar="LOW HIGH", help="The PSNRs to compare over.")
-    ] = None,
+    range: Annotated[Limits, Option(metavar="LOW HIGH", help="The PSNRs to compare over.")] = None,
     common_range: CommonRange = None,
     columns: Annotated[list[str] | None, Option(metavar="LIST", help="Any of parameters,macs,times.")] = None,
     intervals: Annotated[bool, Option("--intervals", help="Add 95% intervals.")] = False,
@@ -46,21 +45,10 @@ def table(
     label: Annotated[str, Option(metavar="TEXT", help="For LaTeX's \\ref.")] = "tab:bd-rate",
 ) -> None:
     """Write a table of BD-rates for a paper: codecs down, data sets and metrics across."""
+    options = dict(locals())  # the flags are the keywords of `Comparison.table`
     from ratelab.eval import load_study
 
-    text = load_study(*sources).table(
-        common.split_lists(metrics),
-        datasets=datasets,
-        curves=curves,
-        anchor=anchor,
-        common_range=common_range,
-        range=bounds,
-        columns=common.split_lists(columns),
-        intervals=intervals,
-        per_image=per_image,
-        caption=caption,
-        label=label,
-        format=format or (None if out else "text"),
-        out=out,
-    )
+    options |= {"metrics": common.split_lists(metrics), "columns": common.split_lists(columns)}
+    options["format"] = format or (None if out else "text")
+    text = load_study(*options.pop("sources")).table(**options)
     print(out or text.rstrip())

@@ -69,9 +69,8 @@ def add_fallback_fonts(texts: Iterable["Text"]) -> None:
         for character in dict.fromkeys("".join(text.get_text().split())):
             if any(character in _characters(file) for file in files):
                 continue
-            if found := next(
-                (font for font in _installed_fonts() if character in _characters(font[1])), None
-            ):
+            having = (font for font in _installed_fonts() if character in _characters(font[1]))
+            if found := next(having, None):
                 families.append(found[0])
                 files.append(found[1])
             else:

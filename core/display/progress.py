@@ -32,9 +32,8 @@ def showing_progress(title: str, shown: bool = True) -> Iterator[Advance]:
             bar.update(task, completed=done, total=planned, refresh=True)
             drawn = monotonic()
         elif shown and monotonic() - drawn > LINE_SECONDS:
-            console.print(
-                f"{title}: {done} of {planned} after {timedelta(seconds=round(monotonic() - began))}"
-            )
+            elapsed = timedelta(seconds=round(monotonic() - began))
+            console.print(f"{title}: {done} of {planned} after {elapsed}")
             drawn = monotonic()
 
     try:

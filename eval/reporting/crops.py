@@ -55,14 +55,10 @@ def draw(sheet: Sheet, *, errors: bool, width: str | float | None) -> Figure:
     rows, columns = _rows(_cells(sheet, errors=errors), total)
     side = (total - _GAP * (columns - 1)) / columns
     tall = side * min(max(down / across, 0.25), 2.5)
-    rows = [[_wrapped(cell, side) for cell in row] for row in rows]
-    heights = [
-        tall + 2 * _GAP + max(_LINE * len(c.caption) + _SCALE * bool(c.full_scale) for c in row)
-        for row in rows
-    ]
-    warnings = [
-        line for text in sheet.warnings for line in textwrap.wrap(text, int(total * _CHARACTERS_AN_INCH))
-    ]
+    rows = [[cell._replace(caption=_wrapped(cell.caption, side)) for cell in row] for row in rows]
+    below = (max(_LINE * len(cell.caption) + _SCALE * bool(cell.full_scale) for cell in row) for row in rows)
+    heights = [tall + 2 * _GAP + room for room in below]
+    warnings = _wrapped(sheet.warnings, total)
     with print_style():
         top = sum(heights) + _LINE * len(warnings)
         figure = PaperFigure((total, top))
@@ -78,22 +74,17 @@ def draw(sheet: Sheet, *, errors: bool, width: str | float | None) -> Figure:
 
 
 def _cells(sheet: Sheet, *, errors: bool) -> list[list[_Cell]]:
-    """The pictures, and then the maps."""
+    """The cells of the pictures, and those of the maps."""
     left, top, across, down = sheet.box
     window = slice(top, top + down), slice(left, left + across)
     original = np.asarray(sheet.original.convert("RGB"))[window]
-    crops = [np.asarray(tile.picture.convert("RGB"))[window] for tile in sheet.tiles]
-    pictures = [_Cell(None, [sheet.image]), _Cell(original, ["Original"])]
-    pictures += [_Cell(crop, _caption(tile)) for crop, tile in zip(crops, sheet.tiles, strict=True)]
-    maps = [
-        _Cell(
-            np.sqrt(((crop.astype(float) - original) ** 2).mean(2)),
-            [tile.name, "error (levels)"],
-            _FULL_SCALE_ERROR,
-        )
-        for crop, tile in zip(crops, sheet.tiles, strict=True)
-        if errors
-    ]
+    pictures, maps = [_Cell(None, [sheet.image]), _Cell(original, ["Original"])], []
+    for tile in sheet.tiles:
+        crop = np.asarray(tile.picture.convert("RGB"))[window]
+        pictures.append(_Cell(crop, _caption(tile)))
+        if errors:
+            error = np.sqrt(((crop.astype(float) - original) ** 2).mean(2))
+            maps.append(_Cell(error, [tile.name, "error (levels)"], _FULL_SCALE_ERROR))
     if spent := [(tile.name, tile.bits[window]) for tile in sheet.tiles if tile.bits is not None]:
         highest = float(f"{max(np.percentile(bits, 99.5) for _, bits in spent):.2g}") or 1
         maps += [_Cell(bits, [name, "estimated bpp"], highest) for name, bits in spent]
@@ -101,7 +92,7 @@ def _cells(sheet: Sheet, *, errors: bool) -> list[list[_Cell]]:
 
 
 def _rows(kinds: list[list[_Cell]], total: float) -> tuple[list[list[_Cell]], int]:
-    """As few rows as fit, as even as can be, and the number of columns. Maps start a row if that is free."""
+    """The fewest and evenest rows, and their number of columns. Maps start a row if that costs none."""
     most = max(int((total + _GAP) / (_NARROWEST_CELL + _GAP)), 2)
     together = [cell for cells in kinds for cell in cells]
 
@@ -114,9 +105,8 @@ def _rows(kinds: list[list[_Cell]], total: float) -> tuple[list[list[_Cell]], in
     return [cells[i : i + columns] for cells in blocks for i in range(0, len(cells), columns)], columns
 
 
-def _wrapped(cell: _Cell, side: float) -> _Cell:
-    lines = (textwrap.wrap(line, int(side * _CHARACTERS_AN_INCH)) for line in cell.caption)
-    return cell._replace(caption=[part for parts in lines for part in parts])
+def _wrapped(texts: Sequence[str], width: float) -> list[str]:
+    return [line for text in texts for line in textwrap.wrap(text, int(width * _CHARACTERS_AN_INCH))]
 
 
 def _draw_cell(figure: Figure, sheet: Sheet, cell: _Cell, place: tuple[float, float, float, float]) -> None:
@@ -134,11 +124,9 @@ def _draw_cell(figure: Figure, sheet: Sheet, cell: _Cell, place: tuple[float, fl
         extent = (0, whole.width, whole.height, 0)
         whole.thumbnail((_WHOLE_SIDE, _WHOLE_SIDE))
         axes.imshow(whole, extent=extent, interpolation="antialiased")
-        for colour, line in (("white", 1.8), ("#e00000", 0.9)):
-            left, top, across, down = sheet.box
-            axes.add_patch(
-                Rectangle((left, top), across, down, fill=False, ec=colour, lw=line, clip_on=False)
-            )
+        left, top, across, down = sheet.box
+        for edge, line in (("white", 1.8), ("#e00000", 0.9)):
+            axes.add_patch(Rectangle((left, top), across, down, fill=False, ec=edge, lw=line, clip_on=False))
         return
     # Without interpolation, a crop's pixels stay square.
     shown = axes.imshow(cell.picture, interpolation="none", cmap="inferno", vmin=0, vmax=cell.full_scale or 1)

@@ -13,7 +13,7 @@ from ratelab.eval.study_files import CONFIG_MARK, CONFIG_NAME, STUDY_NAME, confi
 
 
 def study_files(study: Study, folder: Path) -> dict[str, bytes]:
-    """A named set has a folder of its own, which is a whole study too."""
+    """All the files of a study. A named set has a folder of its own, which is a whole study too."""
     files = _shared_files(study, folder)
     stems = file_stems([results.name for results in study.sets], [*files, "curves", CONFIG_NAME])
     for results in study.sets:

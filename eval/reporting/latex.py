@@ -11,60 +11,24 @@ _COLUMN, _PAGE, _GAP = 234, 496, 8  # points, in a two-column paper
 # Computer Modern, which is wider than Times: its em in points, and its characters in hundredths of an em.
 _SIZES = {"small": 9.25, "footnotesize": 8.5, "scriptsize": 8.0}
 _WIDTHS = dict.fromkeys("+-−%&=mwMW", 82) | dict.fromkeys(" .,:;()[]ijlftr", 32)
-_LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "`": r"\`{}",
-    # After \\ or a rule, these would start an argument.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
+_MATH = {"−": "-", "×": r"\times", "·": r"\cdot", "±": r"\pm", "≤": r"\leq", "≥": r"\geq", "≈": r"\approx"}
+_MATH |= {"→": r"\to", "↑": r"\uparrow", "↓": r"\downarrow", "∞": r"\infty", "µ": r"\mu"}
+_MATH |= {"²": "^2", "³": "^3", "°": r"^\circ", "†": r"^\dagger"}
+_SYMBOLS = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum", "|": "textbar", "`": "`"}
+_SYMBOLS |= {"<": "textless", ">": "textgreater", "…": "dots"}
+_SYMBOLS |= {"ß": "ss", "æ": "ae", "ø": "o", "Ø": "O", "ł": "l", "Ł": "L"}
+_PUNCTUATION = {"–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", '"': r"\texttt{\char34}"}
+_LATEX = {
+    **_PUNCTUATION,
+    **{character: "\\" + character for character in "#$%&_{}"},
+    **{character: f"{{{character}}}" for character in "[]*"},  # after \\ or a rule, they start an argument
+    **{character: f"${command}$" for character, command in _MATH.items()},
+    **{character: f"\\{command}{{}}" for character, command in _SYMBOLS.items()},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),  # TeX lacks Greek letters that look Latin
 }
-_MATH = {
-    "−": "-",
-    "×": r"\times",
-    "·": r"\cdot",
-    "±": r"\pm",
-    "≤": r"\leq",
-    "≥": r"\geq",
-    "≈": r"\approx",
-    "µ": r"\mu",
-}
-_MATH |= {
-    "→": r"\to",
-    "↑": r"\uparrow",
-    "↓": r"\downarrow",
-    "∞": r"\infty",
-    "²": "^2",
-    "³": "^3",
-    "°": r"^\circ",
-}
-_LATEX |= {character: f"${command}$" for character, command in _MATH.items()}
-_LATEX |= {
-    "–": "--",
-    "—": "---",
-    "…": r"\dots{}",
-    "†": r"$^\dagger$",
-    "‘": "`",
-    "’": "'",
-    "“": "``",
-    "”": "''",
-}
-_LATEX |= {"ß": r"\ss{}", "æ": r"\ae{}", "ø": r"\o{}", "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}"}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
-_GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"  # TeX has no commands for those that look Latin
-_LOOKS_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+_COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvc", strict=True))
+_GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
 
 
 def as_latex(table: Table, label: str = "") -> str:
@@ -97,33 +61,27 @@ def as_latex(table: Table, label: str = "") -> str:
 
 
 def warn_of_missing_characters(text: str) -> None:
-    if missing := dict.fromkeys(
-        chr(int(code, 16)) for code in re.findall(r"\{\[\}U\+([0-9A-F]{4,6})\{]", text)
-    ):
-        warn(
-            f"pdfLaTeX lacks {''.join(missing)}, so the table shows code points; rename with --curve NAME=NEW"
-        )
+    codes = re.findall(r"\{\[\}U\+([0-9A-F]{4,6})\{]", text)
+    if missing := "".join(chr(int(code, 16)) for code in dict.fromkeys(codes)):
+        warn(f"pdfLaTeX lacks {missing}, so the table shows code points; rename with --curve NAME=NEW")
 
 
 def latex_text(text: str) -> str:
-    """It needs no package. A character that TeX lacks is shown as its code point."""
+    """Escape text, with no need for a package. A character that TeX lacks is shown as its code point."""
+    runs = re.split("(?<=-)(?=-)", unicodedata.normalize("NFC", text))  # two hyphens would become a dash
+    return "{}".join("".join(map(_escaped, run)) for run in runs)
 
-    def escaped(character: str) -> str:
-        base, *marks = list(unicodedata.normalize("NFD", character))
-        if character in _LATEX or character.isascii():
-            return _LATEX.get(character, character)
-        if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-            return rf"\{_ACCENTS[marks[0]]}{{{base}}}"
-        if character in _LOOKS_LATIN:
-            return _LOOKS_LATIN[character]
-        if character in _GREEK_CAPITALS or "α" <= character <= "ω":
-            letter = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
-            return f"$\\{letter.capitalize() if character.isupper() else letter}$"
-        return f"{{[}}U+{ord(character):04X}{{]}}"
 
-    return "".join(map(escaped, re.sub(r"-(?=-)", "-\0", unicodedata.normalize("NFC", text)))).replace(
-        "\0", "{}"
-    )
+def _escaped(character: str) -> str:
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
+    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return rf"\{_ACCENTS[marks[0]]}{{{base}}}"
+    if character in _GREEK_CAPITALS or "α" <= character <= "ω":
+        letter = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{letter.capitalize() if character.isupper() else letter}$"
+    return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
 def _width(text: str) -> int:
@@ -132,17 +90,11 @@ def _width(text: str) -> int:
 
 def _row(table: Table, index: int, row: list[str]) -> str:
     cells = [latex_text(with_minus(cell) if column else cell) for column, cell in enumerate(row)]
-    shown = (
-        rf"{{\bfseries\boldmath {cell}}}" if (index, c) in table.bold else cell
-        for c, cell in enumerate(cells)
-    )
-    return " & ".join(shown) + r" \\"
+    return " & ".join(table.emphasized(index, cells, r"{{\bfseries\boldmath {}}}")) + r" \\"
 
 
 def _group_lines(table: Table) -> Iterator[str]:
     for spans in table.spans():
-        yield (
-            " & ".join(rf"\multicolumn{{{len(s.columns)}}}{{c}}{{{latex_text(s.text)}}}" for s in spans)
-            + r" \\"
-        )
-        yield "".join(rf"\cmidrule(lr){{{s.columns.start + 1}-{s.columns.stop}}}" for s in spans if s.text)
+        cells = (rf"\multicolumn{{{len(span)}}}{{c}}{{{latex_text(text)}}}" for text, span in spans)
+        yield " & ".join(cells) + r" \\"
+        yield "".join(rf"\cmidrule(lr){{{span.start + 1}-{span.stop}}}" for text, span in spans if text)

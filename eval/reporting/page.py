@@ -12,7 +12,7 @@ from ratelab.eval.quality.names import METRICS
 from ratelab.eval.rd.bjontegaard import Delta
 from ratelab.eval.rd.bootstrap import RESAMPLES
 from ratelab.eval.rd.curves import json_numbers
-from ratelab.eval.rd.scales import plotted, range_text
+from ratelab.eval.rd.scales import plotted
 from ratelab.eval.reporting import captions, tables
 from ratelab.eval.reporting.formats import with_minus
 from ratelab.eval.reporting.selection import finding_of, rejections, select
@@ -29,6 +29,7 @@ def render(study: Study) -> bytes:
     data = {"styles": {name: style._asdict() for name, style in styles.items()}, "sets": sets}
     curves = [curve for shown in sets for metric in shown["metrics"].values() for curve in metric["curves"]]
     own = [results.curves[name] for results in study.sets for name in results.own_names()]
+    of_sets = [key for key in study.labels if any(c.has(key) and key not in c.per_image for c in own)]
     unchecked = _unchecked(study)
     page = _template("report.html").render(
         study=study,
@@ -44,9 +45,7 @@ def render(study: Study) -> bytes:
         rejections=rejections(study.sets, brief=False),
         checks=_checks(study, unchecked),
         header_sentence=captions.header_sentence(own),
-        set_metrics=[
-            study.label(k) for k in study.labels if any(c.has(k) and k not in c.per_image for c in own)
-        ],
+        set_metrics=[study.label(key) for key in of_sets],
         most_failures=MAX_FAILURES,
         resamples=RESAMPLES,
         crop=VIEW_SIDE,
@@ -95,7 +94,7 @@ def _claim(study: Study, unchecked: list[str]) -> str:
 
 
 def _checks(study: Study, unchecked: list[str]) -> list[str]:
-    """For the methods: what is known of each codec's files. Codecs with the same sentence share it."""
+    """Sentences on what is known of each codec's files, for the methods. Alike codecs share one."""
     alike: dict[str, list[str]] = {}
     for record in {record.name: record for results in study.sets for record in results.records}.values():
         found = [f"checked that {', and that '.join(record.checks)}"] * bool(record.checks)
@@ -123,10 +122,11 @@ def _set(study: Study, results: SetResults) -> dict[str, Any]:
 
 
 def _metric(study: Study, results: SetResults, metric: str, limits: Frame) -> dict[str, Any]:
-    deltas = {row.name: row.delta for row in tables.against_anchor(study, results, metric)[0]}
-    curves = []
-    for name in results.beside_peers(deltas or (n for n, c in results.curves.items() if c.has(metric))):
-        curve, delta = results.curves[name], deltas.get(name)
+    ranking, curves = tables.against_anchor(study, results, metric), []
+    deltas, ranges = ranking.known(), ranking.ranges()
+    having = (name for name, curve in results.curves.items() if curve.has(metric))
+    for name in results.beside_peers(ranking.deltas or having):
+        curve = results.curves[name]
         rates, values = curve.points(metric)
         points = np.stack([rates, plotted(metric, values), values], 1)[rates.argsort()]
         curves.append(
@@ -135,9 +135,9 @@ def _metric(study: Study, results: SetResults, metric: str, limits: Frame) -> di
                 "title": curve.title,
                 "published": curve.published,
                 "points": points[np.isfinite(points).all(1)].tolist(),
-                "rate": delta.rate if isinstance(delta, Delta) else None,
-                "range": range_text(metric, delta.range) if isinstance(delta, Delta) else None,
-                "interval": delta.interval if isinstance(delta, Delta) else None,
+                "rate": deltas[name].rate if name in deltas else None,
+                "range": ranges.get(name),
+                "interval": deltas[name].interval if name in deltas else None,
                 "decode": curve.mean_time("decoding_time"),
             }
         )
@@ -149,11 +149,9 @@ def _per_image(results: SetResults) -> dict[str, Any] | None:
     names = [name for name in results.beside_peers(results.own_names()) if results.record(name)]
     if not names:
         return None
-    anchor = (
-        results.anchor if results.anchor in names else baseline(r for r in results.records if r.name in names)
-    )
-    count = len(results.images)
-    others = [name for name in names if name != anchor]
+    fallback = baseline(record for record in results.records if record.name in names)
+    anchor = results.anchor if results.anchor in names else fallback
+    count, others = len(results.images), [name for name in names if name != anchor]
     deltas = np.full((count, len(others)), np.nan)
     for column, name in enumerate(others):
         if isinstance(delta := results.delta_or_cause(name, str(anchor)), Delta):
@@ -170,22 +168,12 @@ def _per_image(results: SetResults) -> dict[str, Any] | None:
         for row, (rates, values) in enumerate(zip(table["bpp"][rows], table["psnr-rgb"][rows], strict=True)):
             order = rates.argsort()
             psnr[row, column] = np.interp(np.log(bpp), np.log(rates[order]), values[order], np.nan, np.nan)
-    modes: list[dict[str, Any]] = [
-        {
-            "label": f"BD-rate against {anchor} (%), over each image's own overlap",
-            "codecs": [results.curves[n].title for n in others],
-            "values": deltas[rows],
-            "signed": True,
-        },
-        {
-            "label": f"PSNR at {bpp:g} bpp, interpolated (dB)",
-            "codecs": [results.curves[name].title for name in names],
-            "values": psnr,
-            "signed": False,
-        },
-    ]
-    return {
-        "names": [results.images[row] for row in rows],
-        "total": count,
-        "modes": [m | {"values": json_numbers(np.round(m["values"], 2))} for m in modes[not others :]],
-    }
+
+    def mode(label: str, columns: list[str], values: np.ndarray, *, signed: bool) -> dict[str, Any]:
+        titles = [results.curves[name].title for name in columns]
+        return {"label": label, "codecs": titles, "values": json_numbers(values.round(2)), "signed": signed}
+
+    label = f"BD-rate against {anchor} (%), over each image's own overlap"
+    modes = [mode(label, others, deltas[rows], signed=True)] if others else []
+    modes.append(mode(f"PSNR at {bpp:g} bpp, interpolated (dB)", names, psnr, signed=False))
+    return {"names": [results.images[row] for row in rows], "total": count, "modes": modes}

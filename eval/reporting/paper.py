@@ -1,6 +1,6 @@
 """Figures at their final size in a paper: their widths, their type, and their files."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -9,6 +9,7 @@ from ratelab.display.plot_style import figure_bytes, plot_style
 from ratelab.errors import RatelabError, check_choice
 
 WIDTHS = {"column": 3.25, "page": 6.875}  # inches, as in CVPR, ICCV and WACV
+_TICKS = {"width": 0.5, "size": 2.5, "pad": 2}
 _PRINT = {
     "font.size": 8,
     "font.family": ["STIXGeneral", "DejaVu Sans"],  # the first is like Times; matplotlib ships both
@@ -18,12 +19,7 @@ _PRINT = {
     "axes.labelpad": 2,
     "axes.linewidth": 0.5,
     "grid.linewidth": 0.4,
-    "xtick.major.width": 0.5,
-    "ytick.major.width": 0.5,
-    "xtick.major.size": 2.5,
-    "ytick.major.size": 2.5,
-    "xtick.major.pad": 2,
-    "ytick.major.pad": 2,
+    **{f"{axis}tick.major.{key}": value for axis in "xy" for key, value in _TICKS.items()},
     "figure.constrained_layout.h_pad": 0.02,
     "figure.constrained_layout.w_pad": 0.02,
 }
@@ -45,17 +41,14 @@ class PaperFigure(Figure):
 
 
 def inches(width: str | float | None, usual: str) -> float:
-    try:
-        value = WIDTHS[str(width or usual)] if str(width or usual) in WIDTHS else float(width or 0)
-    except ValueError:
-        value = 0
-    if not 1.5 <= value <= 40:
-        raise RatelabError(f"a width is column, page, or from 1.5 to 40 inches, not {width!r}")
-    return value
+    with suppress(ValueError):
+        if 1.5 <= (value := float(WIDTHS.get(str(width or usual), width or 0))) <= 40:
+            return value
+    raise RatelabError(f"a width is column, page, or from 1.5 to 40 inches, not {width!r}")
 
 
 def fix_layout(figure: Figure) -> None:
-    """Lay it out for good. With any layout engine, even "none", saving draws a figure twice."""
+    """Lay a figure out once and for all. With any layout engine, even "none", saving draws it twice."""
     with print_style():
         if engine := figure.get_layout_engine():
             engine.execute(figure)

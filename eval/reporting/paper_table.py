@@ -1,26 +1,32 @@
 """One table for a paper: codecs down, data sets and metrics across."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
 from ratelab.errors import check_choice, warn
-from ratelab.eval.quality.names import JPEG_AI, METRICS, TIMES
+from ratelab.eval.quality.names import JPEG_AI, METRICS
 from ratelab.eval.reporting import captions, formats, latex
 from ratelab.eval.reporting.formats import Table
 from ratelab.eval.reporting.ranking import ADVICE, Ranking, rank
 from ratelab.eval.reporting.selection import Selection
-from ratelab.eval.study import SetResults, Study
+from ratelab.eval.study import Study
 
-COLUMNS = ("parameters", "macs", "times")
+COLUMNS = {
+    "parameters": ("", "Params (M)"),
+    "macs": ("kMACs/pixel", "Enc.", "Dec."),
+    "times": ("Time (ms)", "Enc.", "Dec."),
+}
+"""For each kind of cost, the heading over its columns and then their own."""
 _BD_RATE = "BD-rate (%)"
 
 
 class PaperTable(NamedTuple):
     table: Table
-    """Its title is the caption, less the sentences in `conditions` and `advice`."""
+    """Its title is the start of the caption."""
     conditions: str
     """What the figures cover and count. With a caption of the user's own, this goes below the table."""
     advice: str
@@ -28,12 +34,13 @@ class PaperTable(NamedTuple):
     numbers: list[list[object]]
     """The same figures with a header, unrounded, and each with its range beside it."""
 
-    def for_the_author(self) -> Table:
-        """With all its sentences, for a terminal or a page."""
-        title = f"{self.table.title} {self.conditions}".strip()
-        return self.table._replace(
-            title=title, footnotes=[*self.table.footnotes, *filter(None, [self.advice])]
-        )
+    def captioned(self, caption: str | None = None, *, for_print: bool = False) -> Table:
+        """The table with all its sentences. One for print has no advice, but says what is in bold."""
+        bold = "Where all figures cover one range, the best" if self.advice else "The best"
+        legend = f"{bold} is in bold." if for_print and self.table.bold else ""
+        notes = [self.conditions if caption else "", *self.table.footnotes, "" if for_print else self.advice]
+        title = caption or _sentences(self.table.title, legend, self.conditions)
+        return self.table._replace(title=title, footnotes=list(filter(None, notes)))
 
 
 class _Column(NamedTuple):
@@ -53,7 +60,7 @@ class _Column(NamedTuple):
 
 
 def usual_metrics(study: Study) -> list[str]:
-    """Those that the run named, or PSNR in place of the default list."""
+    """The metrics that the run named. PSNR stands in for the default list."""
     named = [key for key in study.labels if any(c.has(key) for s in study.sets for c in s.curves.values())]
     if named and not set(METRICS) <= set(study.labels):
         return named
@@ -63,76 +70,69 @@ def usual_metrics(study: Study) -> list[str]:
 def build(selection: Selection, extra: Sequence[str], intervals: bool, per_image: bool) -> PaperTable:
     for kind in extra:
         check_choice("column", kind, COLUMNS)
-    names, rates, figures = list(selection.names), list[_Column](), []
+    selection = replace(selection, per_image=per_image)
+    names, rates, rankings = list(selection.names), list[_Column](), []
     for results in selection.sets:
         own = {}
-        for metric in selection.metrics:
-            ranking = rank(results, names, metric, common_range=selection.common_range, per_image=per_image)
-            own[metric] = _rate_column(selection, results, metric, ranking, intervals, per_image)
-            figures.append(captions.Figures(results.name, own[metric].heading, metric, ranking.deltas))
-            rates.append(own[metric])
-            if metric in JPEG_AI and own.keys() >= set(JPEG_AI):
+        for key in selection.metrics:
+            rankings.append(rank(results, names, key, selection.common_range, per_image))
+            own[key] = _rate_column(selection, rankings[-1], intervals)
+            rates.append(own[key])
+            if key in JPEG_AI and own.keys() >= set(JPEG_AI):
                 rates.append(_mean_column([own[key] for key in JPEG_AI], results.anchor))
-    costs = _cost_columns(selection, extra)
-    titles, key = captions.row_titles(selection)
-    sentences = [
-        captions.subject(selection, per_image=per_image),
+    costs = [column for kind in extra for column in _cost_columns(selection, kind)]
+    (titles, published), timed = captions.row_titles(selection), selection.sets[0].name
+    title = _sentences(
+        captions.subject(selection),
         "Brackets hold 95% intervals over the images." * any(c.extras.get("interval to") for c in rates),
-        "The mean is that of JPEG AI's seven metrics." * (len(rates) > len(figures)),
-        captions.times_sentence(selection) * ("times" in extra),
-    ]
-    notes = captions.notes(selection, figures, per_image=per_image)
+        "The mean is that of JPEG AI's seven metrics." * (len(rates) > len(rankings)),
+        f"Times are for one image{timed and f' of {timed}'}, on one thread." * ("times" in extra),
+    )
     table = Table(
-        " ".join(filter(None, sentences)),
+        title,
         ["Codec", *(column.heading for column in rates + costs)],
         [[titles[name], *(column.texts.get(name, "–") for column in rates + costs)] for name in names],
-        [*filter(None, [key]), *selection.warnings(), *notes, *selection.rejections],
+        [published, *selection.warnings(), *captions.notes(selection, rankings), *selection.rejections],
         _groups(rates, costs),
         {(names.index(name), index) for index, column in enumerate(rates, 1) for name in column.best()},
     )
+    shown = (c for s in selection.sets for name, c in s.curves.items() if name in (*names, s.anchor))
+    conditions = _sentences(captions.ranges_sentence(selection, rankings), captions.header_sentence(shown))
     advice = f"Figures over different ranges are not ranked; {ADVICE}." * any(not c.is_fair for c in rates)
-    conditions = captions.conditions(selection, figures, per_image=per_image)
     return PaperTable(table, conditions, advice, _numbers(selection, rates, costs))
 
 
 def render(paper: PaperTable, kind: str, caption: str | None, label: str) -> str:
-    table, conditions, advice, numbers = paper
-    if advice and kind != "text":
+    table, advice = paper.captioned(caption, for_print=kind != "text"), paper.advice
+    if kind == "text":
+        return formats.as_text(table) + "\n"
+    if advice:
         warn(advice[0].lower() + advice[1:-1])
     if kind == "csv":
-        return formats.as_csv(numbers)
-    bold = "Where all figures cover one range, the best is in bold." if advice else "The best is in bold."
-    title = caption or " ".join(
-        filter(None, [table.title, bold * bool(table.bold and kind != "text"), conditions])
-    )
-    notes = [conditions * bool(caption), *table.footnotes, advice * (kind == "text")]
-    table = table._replace(title=title, footnotes=list(filter(None, notes)))
-    if kind == "latex":
-        latex.warn_of_missing_characters(text := latex.as_latex(table, label))
-        return f"% {advice}\n" * bool(advice) + text
+        return formats.as_csv(paper.numbers)
     if kind == "markdown":
         return formats.as_markdown(table) + f"\n<!-- {advice} -->\n" * bool(advice)
-    return formats.as_text(table) + "\n"
+    latex.warn_of_missing_characters(text := latex.as_latex(table, label))
+    return f"% {advice}\n" * bool(advice) + text
 
 
-def _rate_column(
-    selection: Selection, results: SetResults, metric: str, ranking: Ranking, intervals: bool, per_image: bool
-) -> _Column:
+def _sentences(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def _rate_column(selection: Selection, ranking: Ranking, intervals: bool) -> _Column:
+    results, metric, per_image = ranking.results, ranking.metric, selection.per_image
     anchor = results.curves.get(results.anchor or "")
     values = {anchor.name: 0.0} if anchor and anchor.has(metric) and anchor.name in selection.names else {}
-    texts, odd = dict.fromkeys(values, "0.0"), results.mismatches()
-    extras: dict[str, dict[str, object]] = {key: {} for key in ("anchor", "range from", "range to")}
-    extras |= {"interval from": {}, "interval to": {}} if intervals else {}
-    for name, delta in ranking.deltas.items():
-        rate = None if isinstance(delta, str) else delta.mean_of_images if per_image else delta.rate
-        if rate is None or isinstance(delta, str):
-            texts[name] = "n/a"
+    texts, odd = dict.fromkeys(ranking.deltas, "n/a") | dict.fromkeys(values, "0.0"), results.mismatches()
+    headings = ("anchor", "range from", "range to", *("interval from", "interval to") * bool(intervals))
+    extras: dict[str, dict[str, object]] = {heading: {} for heading in headings}
+    for name, delta in ranking.known().items():
+        if (rate := delta.mean_of_images if per_image else delta.rate) is None:
             continue
         values[name], texts[name] = rate, f"{rate:+.1f}"
-        extras["anchor"][name] = str(results.anchor)
-        extras["range from"][name], extras["range to"][name] = (
-            ("each image's own", "") if per_image else delta.range
-        )
+        span = ("each image's own", "") if per_image else delta.range
+        extras["anchor"][name], extras["range from"][name], extras["range to"][name] = results.anchor, *span
         if intervals and (interval := delta.interval_of_mean if per_image else delta.interval):
             texts[name] += " [{:+.1f}, {:+.1f}]".format(*interval)
             extras["interval from"][name], extras["interval to"][name] = interval
@@ -151,31 +151,18 @@ def _mean_column(columns: Sequence[_Column], anchor: str | None) -> _Column:
     return _Column(columns[0].group, "Mean", values, texts, {}, all(column.is_fair for column in columns))
 
 
-def _cost_columns(selection: Selection, extra: Sequence[str]) -> list[_Column]:
-    def column(group: str, heading: str, values: dict[str, float]) -> _Column:
-        texts = {
-            name: f"{value:,.0f}"
-            if value >= 100
-            else np.format_float_positional(value, 3 if value >= 1 else 2, fractional=False, trim="-")
-            for name, value in values.items()
-        }
-        return _Column(group, heading, values, texts, {})
+def _cost_columns(selection: Selection, kind: str) -> Iterator[_Column]:
+    group, *headings = COLUMNS[kind]
+    sets = selection.sets[:1] if kind == "times" else selection.sets  # only times depend on the images
+    for side, heading in enumerate(headings):
+        values = {name: cost for s in sets for name, cost in selection.costs(s, kind, side).items()}
+        yield _Column(group, heading, values, {name: _cost_text(cost) for name, cost in values.items()}, {})
 
-    records = {r.name: r for results in selection.sets for r in results.records if r.name in selection.names}
-    first, columns = selection.sets[0], []
-    for kind in extra:
-        if kind == "parameters":
-            sizes = {name: record.parameters / 1e6 for name, record in records.items() if record.parameters}
-            columns.append(column("", "Params (M)", sizes))
-            continue
-        for side, heading in enumerate(("Enc.", "Dec.")):
-            if kind == "macs":
-                kmacs = {name: record.kmacs[side] for name, record in records.items() if record.kmacs}
-                columns.append(column("kMACs/pixel", heading, kmacs))
-            else:
-                times = {name: curve.mean_time(TIMES[side]) for name, curve in first.curves.items()}
-                columns.append(column("Time (ms)", heading, {n: 1000 * t for n, t in times.items() if t}))
-    return columns
+
+def _cost_text(value: float) -> str:
+    if value >= 100:
+        return f"{value:,.0f}"
+    return np.format_float_positional(value, 3 if value >= 1 else 2, fractional=False, trim="-")
 
 
 def _groups(rates: Sequence[_Column], costs: Sequence[_Column]) -> list[list[str]]:

@@ -37,21 +37,18 @@ def is_free(axes: Axes, box: Bbox, others: Sequence[Bbox] = ()) -> bool:
     taken = [*others, *(inset.get_tightbbox() for inset in axes.child_axes)]
     inside = axes.bbox.padded(1).contains(*box.min) and axes.bbox.padded(1).contains(*box.max)
     paths = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
-    return (
-        inside
-        and not any(other is not None and box.overlaps(other) for other in taken)
-        and not any(
-            padded.count_contains(path.vertices)
-            or (len(path) > 1 and path.intersects_bbox(padded, filled=False))
-            for path in paths
-        )
+    if not inside or any(other is not None and box.overlaps(other) for other in taken):
+        return False
+    return not any(
+        padded.count_contains(path.vertices) or (len(path) > 1 and path.intersects_bbox(padded, filled=False))
+        for path in paths
     )
 
 
 def add_legend(
     panels: Sequence[Axes], entries: Sequence[tuple[Line2D, str]], *, math: bool, own_figure: bool
 ) -> None:
-    """It goes inside a panel if there is room, and else below the panels, or beside the user's last."""
+    """Put the legend in a panel if there is room. Else it goes below ours, or beside the user's last."""
     figure: Any = panels[0].figure
 
     def legend(owner: Any, wrap: int = 0, **options: Any) -> Legend:
@@ -102,18 +99,15 @@ def inset_place(axes: Axes) -> tuple[float, float, float, float]:
 
 def add_labels(axes: Axes, points: Sequence[tuple[str, float, float]], *, math: bool) -> None:
     taken: list[Bbox] = []
+    leader = {"arrowstyle": "-", "linewidth": 0.4, "color": "0.5", "shrinkA": 0, "shrinkB": 3}
     for name, x, y in points:
-        for index, (right, up, across, level) in enumerate([*_SPOTS, _SPOTS[0]]):
-            leader = {"arrowstyle": "-", "linewidth": 0.4, "color": "0.5", "shrinkA": 0, "shrinkB": 3}
-            label = axes.annotate(
-                name, (x, y), (right, up), textcoords="offset points", ha=across, va=level, parse_math=math
-            )
-            label.set_in_layout(False)
-            add_fallback_fonts([label])
-            box = label.get_window_extent()
-            if is_free(axes, box, taken) or index == len(_SPOTS):
-                if max(abs(right), abs(up)) > 4:
-                    axes.annotate("", (x, y), (right, up), textcoords="offset points", arrowprops=leader)
-                taken.append(box.padded(1))
+        label = axes.annotate(name, (x, y), (0, 0), textcoords="offset points", parse_math=math)
+        label.set_in_layout(False)
+        add_fallback_fonts([label])
+        for right, up, across, level in [*_SPOTS, _SPOTS[0]]:  # if no spot is free, the first one serves
+            label.set(position=(right, up), ha=across, va=level)
+            if is_free(axes, box := label.get_window_extent(), taken):
                 break
-            label.remove()
+        if max(abs(right), abs(up)) > 4:
+            axes.annotate("", (x, y), (right, up), textcoords="offset points", arrowprops=leader)
+        taken.append(box.padded(1))

@@ -14,22 +14,23 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from ratelab.display.plot_style import add_fallback_fonts
 from ratelab.errors import RatelabError, check_choice, first_line, warn
-from ratelab.eval.rd.bjontegaard import Delta, Range, check_range
+from ratelab.eval.rd.bjontegaard import Range, check_range
 from ratelab.eval.rd.scales import plotted, range_text
 from ratelab.eval.reporting import placing
-from ratelab.eval.reporting.paper import PaperFigure, inches, print_style
+from ratelab.eval.reporting.paper import WIDTHS, PaperFigure, inches, print_style
 from ratelab.eval.reporting.ranking import ADVICE, rank
 from ratelab.eval.reporting.selection import Selection, full_name
 from ratelab.eval.reporting.styles import PUBLISHED_DASHES, CurveStyle, curve_styles, frame
 from ratelab.eval.study import SetResults
 
 AXES = {
-    "bpp": "Rate (bits per pixel)",
-    "decode-time": "Decoding time (ms)",
-    "encode-time": "Encoding time (ms)",
-    "macs": "Decoder kMACs per pixel",
-    "parameters": "Parameters (millions)",
+    "bpp": ("Rate (bits per pixel)", "", 0),
+    "decode-time": ("Decoding time (ms)", "times", 1),
+    "encode-time": ("Encoding time (ms)", "times", 0),
+    "macs": ("Decoder kMACs per pixel", "macs", 1),
+    "parameters": ("Parameters (millions)", "parameters", 0),
 }
+"""For each horizontal axis, its label, and the kind and side that `Selection.costs` takes."""
 _LONGEST_LABEL = 48
 _MOST_MARKERS = 16  # on one curve; more would hide its line
 
@@ -65,8 +66,7 @@ def draw(selection: Selection, choices: Choices, given: Axes | Sequence[Axes] | 
         figure = cast(Figure, every[0].figure.figure)  # the second is for a subfigure
         styles = curve_styles(selection, choices.highlight)
         panels = [_Panel(a, *s, selection, styles, choices) for a, s in zip(every, subjects, strict=True)]
-        lines: dict[str, Line2D] = {}
-        labels = []
+        lines, labels = dict[str, Line2D](), []
         for panel in panels:
             if choices.against == "bpp":
                 lines |= _curves(panel)
@@ -93,9 +93,8 @@ def draw(selection: Selection, choices: Choices, given: Axes | Sequence[Axes] | 
             for axes, points in zip(every, labels, strict=False):
                 placing.add_labels(axes, points, math=choices.math)
             if lines:
-                placing.add_legend(
-                    every, _legend(selection, lines), math=choices.math, own_figure=given is None
-                )
+                entries = _legend(selection, lines)
+                placing.add_legend(every, entries, math=choices.math, own_figure=given is None)
         except ValueError as error:
             if not choices.math:
                 raise
@@ -106,13 +105,12 @@ def draw(selection: Selection, choices: Choices, given: Axes | Sequence[Axes] | 
 def lossless_bars(results: SetResults) -> Figure:
     with print_style():
         rows = results.lossless[::-1]
-        figure = PaperFigure((inches("page", ""), 0.8 + 0.25 * len(rows)))
+        figure = PaperFigure((WIDTHS["page"], 0.8 + 0.25 * len(rows)))
         axes = figure.subplots()
         axes.bar_label(axes.barh(range(len(rows)), [row.bpp for row in rows]), fmt="%.3f", padding=3)
         axes.set_yticks(range(len(rows)), [row.name[:_LONGEST_LABEL] for row in rows])
-        axes.set_xlabel(
-            f"Lossless rate on {results.image_count()} (bits per pixel)" if rows else "No curve to show"
-        )
+        label = f"Lossless rate on {results.image_count()} (bits per pixel)"
+        axes.set_xlabel(label if rows else "No curve to show")
         axes.grid(axis="y", visible=False)
         axes.margins(x=0.1)
     return figure
@@ -129,16 +127,12 @@ def _checked(selection: Selection, choices: Choices) -> Choices:
             raise RatelabError(
                 "an inset is four numbers, the lowest and highest rate and then quality, on a plot of curves"
             )
-        check_range((choices.inset[0], choices.inset[1]))
-        check_range((choices.inset[2], choices.inset[3]))
+        check_range(choices.inset[:2])
+        check_range(choices.inset[2:])
     if choices.height is not None and not 0.8 <= choices.height <= 40:
         raise RatelabError(f"a height is from 0.8 to 40 inches, not {choices.height}")
-    return choices._replace(
-        highlight=choices.highlight and full_name(selection.sets, choices.highlight, selection.names),
-        log=log,
-        xlim=xlim,
-        ylim=ylim,
-    )
+    highlight = choices.highlight and full_name(selection.sets, choices.highlight, selection.names)
+    return choices._replace(highlight=highlight, log=log, xlim=xlim, ylim=ylim)
 
 
 def _new_axes(selection: Selection, choices: Choices) -> list[Axes]:
@@ -181,12 +175,11 @@ def _lines(panel: _Panel) -> dict[str, Line2D]:
 
 
 def _legend(selection: Selection, lines: dict[str, Line2D]) -> list[tuple[Line2D, str]]:
-    """One last key says what the dashes mean, so that the names need not."""
+    """The legend's entries. A last one says what dashes mean, so that the names need not say it."""
     entries = [(lines[name], _short(selection, name)) for name in selection.names if name in lines]
     if any(selection.curve(name).published for name in lines):
-        entries.append(
-            (Line2D([], [], color="0.4", linewidth=0.85, dashes=PUBLISHED_DASHES), "published results")
-        )
+        key = Line2D([], [], color="0.4", linewidth=0.85, dashes=PUBLISHED_DASHES)
+        entries.append((key, "published results"))
     return entries
 
 
@@ -200,13 +193,11 @@ def _curves(panel: _Panel) -> dict[str, Line2D]:
 
 
 def _seen_between(lines: Sequence[Line2D], rates: Range) -> Range | None:
+    """The vertical limits that show all of these lines between two rates."""
     values: list[float] = []
-    for line in lines:
-        x, y = np.asarray(line.get_xydata()).T
-        places = [
-            place for place in (*x, *rates) if len(x) and max(rates[0], x[0]) <= place <= min(rates[1], x[-1])
-        ]
-        values += list(filter(math.isfinite, np.interp(places, x, y))) if places else []
+    for x, y in (np.asarray(line.get_xydata()).T for line in lines if len(np.asarray(line.get_xdata()))):
+        places = [place for place in (*x, *rates) if max(rates[0], x[0]) <= place <= min(rates[1], x[-1])]
+        values += filter(math.isfinite, np.interp(places, x, y))
     margin = 0.04 * (max(values) - min(values)) if values else 0
     return (min(values) - margin, max(values) + margin) if margin else None
 
@@ -222,7 +213,7 @@ def _set_axes(panel: _Panel, across: Range, up: Range, y_label: str) -> None:
         axes.xaxis.set_minor_locator(NullLocator())
     axes.set(xlim=across, ylim=up)
     axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    axes.set_xlabel(AXES[choices.against])
+    axes.set_xlabel(AXES[choices.against][0])
     axes.set_ylabel(y_label, parse_math=choices.math)
 
 
@@ -245,17 +236,11 @@ def _inset(panel: _Panel) -> None:
 def _costs(panel: _Panel) -> list[tuple[str, float, float]]:
     """Draw a marker for each codec, and return their labels with their places."""
     axes, results, metric, selection, _, choices = panel
-    every = {
-        name: _cost(results, name, choices.against) for name in selection.names if name in results.curves
-    }
-    costs = {name: cost for name, cost in every.items() if cost}
-    ranking = rank(results, costs, metric, common_range=selection.common_range)
-    deltas = {name: delta for name, delta in ranking.deltas.items() if isinstance(delta, Delta)}
-    rates = {
-        name: deltas[name].rate if name in deltas else 0.0
-        for name in costs
-        if name in (*deltas, results.anchor)
-    }
+    costs = {name: x for name, x in selection.costs(results, *AXES[choices.against][1:]).items() if x}
+    ranking = rank(results, costs, metric, selection.common_range)
+    deltas = ranking.known()
+    known = {results.anchor: 0.0} | {name: delta.rate for name, delta in deltas.items()}
+    rates = {name: known[name] for name in costs if name in known and name in results.curves}
     for name, rate in rates.items():
         options = _line_options(panel, name)
         options.update(linestyle="none", markersize=1.4 * options["markersize"])
@@ -273,21 +258,8 @@ def _costs(panel: _Panel) -> list[tuple[str, float, float]]:
     return [(_short(selection, name), costs[name], rate) for name, rate in rates.items()]
 
 
-def _cost(results: SetResults, name: str, kind: str) -> float | None:
-    if kind.endswith("time"):
-        seconds = results.curves[name].mean_time(
-            "decoding_time" if kind == "decode-time" else "encoding_time"
-        )
-        return seconds and 1000 * seconds
-    if (record := results.record(name)) is None:
-        return None
-    if kind == "macs":
-        return record.kmacs and record.kmacs[1]
-    return record.parameters and record.parameters / 1e6
-
-
 def _short(selection: Selection, name: str) -> str:
-    """Its title, with the middle of a very long name cut out."""
+    """A curve's title, with the middle of a very long name cut out."""
     shown, half = selection.names[name], _LONGEST_LABEL // 2
     short = shown if len(shown) <= _LONGEST_LABEL else f"{shown[:half]}…{shown[1 - half :]}"
     return short + selection.title(name).removeprefix(shown)

@@ -16,53 +16,62 @@ ADVICE = "--common-range compares them over the one range that they all cover"
 
 
 class Ranking(NamedTuple):
+    """The BD-rates of one metric on one set of images."""
+
+    results: SetResults
+    metric: str
     deltas: dict[str, Delta | str]
     """Each curve against the anchor, or why it has no BD-rate. The anchor itself is not among them."""
-    is_fair: bool
+    is_fair: bool = True
+
+    def known(self) -> dict[str, Delta]:
+        return {name: delta for name, delta in self.deltas.items() if isinstance(delta, Delta)}
+
+    def ranges(self) -> dict[str, str]:
+        return {name: range_text(self.metric, delta.range) for name, delta in self.known().items()}
+
+    def usual_range(self) -> str:
+        ranges = list(self.ranges().values())
+        return max(ranges, key=ranges.count, default="")
 
 
 def rank(
-    results: SetResults, names: Iterable[str], metric: str, *, common_range: bool, per_image: bool = False
+    results: SetResults, names: Iterable[str], metric: str, common_range: bool, per_image: bool = False
 ) -> Ranking:
-    anchor = results.curves.get(results.anchor or "")
-    if anchor is None or not anchor.has(metric):
-        return Ranking({}, is_fair=True)
-    deltas = {
-        name: results.delta_or_cause(name, anchor.name, metric)
-        for name in names
-        if name != anchor.name and name in results.curves and results.curves[name].has(metric)
-    }
-    known = {
-        name: delta
-        for name, delta in deltas.items()
-        if isinstance(delta, Delta) and not (per_image and delta.mean_of_images is None)
-    }
+    having = {name: curve for name, curve in results.curves.items() if curve.has(metric)}
+    if results.anchor not in having:
+        return Ranking(results, metric, {})
+    anchor = having.pop(results.anchor)
+    deltas = {name: results.delta_or_cause(name, anchor.name, metric) for name in names if name in having}
+    ranking = Ranking(results, metric, deltas)
+    known = {name: d for name, d in ranking.known().items() if not per_image or d.mean_of_images is not None}
     if len(known) < 2:
-        return Ranking(deltas, is_fair=True)
+        return ranking
     if per_image:
-        curves = [results.curves[name] for name in known]
-        rates = dict(zip(known, per_image_in_common(anchor, curves, metric, results.method), strict=True))
-        common = {name: replace(delta, per_image=rates[name]) for name, delta in known.items()}
-        own, shared = np.sort([d.per_image for d in known.values()]), np.sort(list(rates.values()))
-        is_fair = np.allclose(own, shared, equal_nan=True)  # sorted, as the images' orders may differ
-        return Ranking(deltas | common, is_fair=True) if common_range else Ranking(deltas, is_fair)
-    if common_range and len({delta.range for delta in known.values()}) > 1:
-        return Ranking(deltas | _over_common_range(results, known, metric), is_fair=True)
-    return Ranking(deltas, len({range_text(metric, delta.range) for delta in known.values()}) == 1)
+        common = per_image_in_common(anchor, [having[name] for name in known], metric, results.method)
+        if not common_range:
+            own = np.sort([delta.per_image for delta in known.values()])  # the images' orders may differ
+            return ranking._replace(is_fair=np.allclose(own, np.sort(common), equal_nan=True))
+        for name, rates in zip(known, common.tolist(), strict=True):
+            deltas[name] = replace(known[name], per_image=tuple(rates))
+        return ranking
+    if not common_range or len({delta.range for delta in known.values()}) == 1:
+        return ranking._replace(is_fair=len(set(ranking.ranges().values())) == 1)
+    for name in known:
+        try:
+            deltas[name] = delta_between(anchor, having[name], metric, _shared(known, metric), results.method)
+        except RatelabError as error:
+            deltas[name] = str(error)
+    return ranking
 
 
-def _over_common_range(results: SetResults, deltas: dict[str, Delta], metric: str) -> dict[str, Delta | str]:
+def _shared(deltas: dict[str, Delta], metric: str) -> tuple[float, float]:
+    """The range that all these BD-rates cover. Too narrow a one is an error."""
     starts_last = max(deltas, key=lambda name: deltas[name].range[0])
     ends_first = min(deltas, key=lambda name: deltas[name].range[1])
     low, high = deltas[starts_last].range[0], deltas[ends_first].range[1]
     narrowest = min(delta.range[1] - delta.range[0] for delta in deltas.values())
     if high - low < min(MIN_OVERLAP_DB if is_in_decibels(metric) else narrowest / 10, narrowest):
-        cause = f"{starts_last} and {ends_first} share too little for a common range; leave one out"
-        return dict.fromkeys(deltas, cause)
-    anchor, found = results.curves[str(results.anchor)], dict[str, Delta | str]()
-    for name in deltas:
-        try:
-            found[name] = delta_between(anchor, results.curves[name], metric, (low, high), results.method)
-        except RatelabError as error:
-            found[name] = str(error)
-    return found
+        both = f"{starts_last} and {ends_first}"
+        raise RatelabError(f"{both} share too little for a common range; leave one out")
+    return low, high

@@ -22,7 +22,7 @@ _SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def plot_files(study: Study, folder: Path) -> dict[str, bytes]:
-    """PSNR always, and MS-SSIM and any further metric where it was measured."""
+    """The plots of PSNR, of MS-SSIM and of each metric beyond the built-in ones, where they were measured."""
     own = [results.curves[name] for results in study.sets for name in results.own_names()]
     measured = [key for key in study.labels or ["psnr-rgb"] if any(curve.has(key) for curve in own)]
     metrics = [key for key in measured if key in ("psnr-rgb", "ms-ssim-rgb") or key not in METRICS]
@@ -37,7 +37,7 @@ def plot_files(study: Study, folder: Path) -> dict[str, bytes]:
 
 
 def _drawn(study: Study, selection: Selection | None, stem: str, stamp: str) -> dict[str, bytes]:
-    """Without a selection of curves, it is the bars of the lossless codecs."""
+    """One plot's files. Without a selection of curves, it shows the lossless codecs as bars."""
     from ratelab.eval.reporting import paper, plots
 
     choices = plots.Choices(log=True, width="page")
@@ -55,7 +55,7 @@ def _kept(folder: Path, stem: str, stamp: str) -> dict[str, bytes]:
 
 
 def _stamp(selection: Selection) -> str:
-    """It is empty if a name is not in ASCII, since the installed fonts then matter too."""
+    """A hash of all that a plot is drawn from. Names beyond ASCII get none, as the fonts matter too."""
     (metric,) = selection.metrics
     curves = [
         (results.name, curve.name, curve.title, [values.tolist() for values in curve.points(metric)])
@@ -72,6 +72,5 @@ def _stamp(selection: Selection) -> str:
 @functools.cache
 def _code() -> str:
     sources = [Path(plot_style.__file__), *sorted(Path(__file__).parents[1].rglob("*.py"))]
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest() + metadata.version(
-        "matplotlib"
-    )
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources)))
+    return digest.hexdigest() + metadata.version("matplotlib")

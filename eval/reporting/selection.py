@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ratelab.disk.names import printable
+from ratelab.disk.names import printable, some
 from ratelab.errors import RatelabError, check_choice
-from ratelab.eval.quality.names import metric_keys, short_label
+from ratelab.eval.quality.names import TIMES, metric_keys, short_label
 from ratelab.eval.rd.bjontegaard import Range, check_range
 from ratelab.eval.rd.curves import DOUBT_MARK, PUBLISHED, Curve
 from ratelab.eval.study import SetResults, Study
@@ -26,9 +26,11 @@ class Selection:
     common_range: bool = False
     rejections: Sequence[str] = ()
     """Why some codecs have no curve. It is empty if the user chose the curves."""
+    per_image: bool = False
+    """Whether a BD-rate is the mean of the images' own."""
 
     def curve(self, name: str) -> Curve:
-        """Of the sets' curves of that name, the first, or one that has warnings."""
+        """The first curve of that name in any set. One that has warnings goes before the others."""
         curves = (results.curves[name] for results in self.sets if name in results.curves)
         return max(curves, key=lambda curve: bool(curve.warnings))
 
@@ -36,7 +38,7 @@ class Selection:
         return self.names.get(name, name.removesuffix(PUBLISHED))
 
     def title(self, name: str) -> str:
-        """Its name with the kind of number that it holds. That it is published is left to a key or a note."""
+        """A curve's name with its remark, but for "published", which a key or a note says."""
         return replace(self.curve(name), published=False).titled(self.shown_name(name))
 
     def heading(self, metric: str) -> str:
@@ -45,17 +47,29 @@ class Selection:
         alike = [key for key in self.metrics if short_label(self.study.label(key)) == short_label(label)]
         return label if len(alike) > 1 else short_label(label)
 
+    def costs(self, results: SetResults, kind: str, side: int) -> dict[str, float]:
+        """The codecs' "parameters" in millions, "macs" in thousands a pixel, or "times" in milliseconds.
+
+        `side` is 0 for the encoder and 1 for the decoder. A codec whose cost is not known is left out.
+        """
+        if kind == "times":
+            times = {name: curve.mean_time(TIMES[side]) for name, curve in results.curves.items()}
+            found = {name: 1000 * seconds for name, seconds in times.items() if seconds}
+        elif kind == "macs":
+            found = {record.name: record.kmacs[side] for record in results.records if record.kmacs}
+        else:
+            found = {record.name: record.parameters / 1e6 for record in results.records if record.parameters}
+        return {name: found[name] for name in self.names if name in found}
+
     def warnings(self) -> list[str]:
         """What makes the shown figures doubtful: curves for other images, and the curves' own warnings."""
         found = []
         for results in self.sets:
             shown = [name for name in results.curves if name in self.names or name == results.anchor]
             if odd := list(map(self.shown_name, results.mismatches(shown))):
-                listed = ", ".join(odd[:3]) + (f" and {len(odd) - 3} more" if odd[3:] else "")
                 where = f"On {results.name}, " if results.name and len(self.sets) > 1 else ""
-                found.append(
-                    f"Warning: {where}{listed} {'were' if odd[1:] else 'was'} measured on different images."
-                )
+                were = "were" if odd[1:] else "was"
+                found.append(f"Warning: {where}{some(odd, 3)} {were} measured on different images.")
             found += doubts({self.shown_name(name): results.curves[name] for name in shown}, brief=True)
         return list(dict.fromkeys(found))
 
@@ -78,26 +92,16 @@ def select(
         pairs = curves.items() if isinstance(curves, Mapping) else [_renamed(sets, text) for text in texts]
     else:
         pairs = [(name, "") for results in sets for name in results.beside_peers(results.curves)]
-    names = {
-        (full := full_name(sets, old)): printable(new or full.removesuffix(PUBLISHED)) for old, new in pairs
-    }
+    chosen = {full_name(sets, old): new for old, new in pairs}
+    names = {name: printable(new or name.removesuffix(PUBLISHED)) for name, new in chosen.items()}
     anchor = anchor and full_name(sets, anchor, names)
-    adjusted = []
-    for results in sets:
-        first = next((name for name in names if name in results.curves), None)
-        changes: dict[str, Any] = {"anchor": anchor or results.anchor or first}
-        if bounds is not None:
-            changes |= {"ranges": dict.fromkeys(results.curves, check_range(bounds)), "range_is_given": True}
-        adjusted.append(replace(results, **changes))
+    sets = [replace(s, anchor=anchor or s.anchor or next(filter(s.curves.get, names), None)) for s in sets]
+    if bounds is not None:
+        bounds = check_range(bounds)
+        sets = [replace(s, ranges=dict.fromkeys(s.curves, bounds), range_is_given=True) for s in sets]
     common_range = study.common_range if common_range is None else common_range
-    return Selection(
-        study,
-        adjusted,
-        _keys(sets, metrics),
-        names,
-        common_range,
-        () if curves else rejections(sets, brief=True),
-    )
+    rejected = () if curves else rejections(sets, brief=True)
+    return Selection(study, sets, _keys(sets, metrics), names, common_range, rejected)
 
 
 def full_name(sets: Sequence[SetResults], name: str, shown: Mapping[str, str] | None = None) -> str:
@@ -117,22 +121,18 @@ def doubts(curves: Mapping[str, Curve], *, brief: bool) -> list[str]:
 
 
 def rejections(sets: Iterable[SetResults], *, brief: bool) -> list[str]:
-    causes = {
-        record.name: record.rejected for results in sets for record in results.records if record.rejected
-    }
+    causes = {record.name: record.rejected for s in sets for record in s.records if record.rejected}
     return [f"{name} has no curve: {finding_of(text) if brief else text}." for name, text in causes.items()]
 
 
 def finding_of(message: str) -> str:
-    """Its first clause. The rest is for the author and not for a paper: advice, errors and local paths."""
+    """A message's first clause. The rest is not for a paper, as it holds advice, errors and local paths."""
     return re.split("[;:] ", message, maxsplit=1)[0]
 
 
 def _keys(sets: Sequence[SetResults], metrics: Any) -> list[str]:
-    """From a name, a list between commas, a `Metric`, a function, or a sequence of those."""
-    known = dict.fromkeys(
-        key for results in sets for curve in results.curves.values() for key in curve.metrics()
-    )
+    """The keys for a name, a list between commas, a `Metric`, a function, or a sequence of those."""
+    known = dict.fromkeys(key for s in sets for curve in s.curves.values() for key in curve.metrics())
     names = []
     for metric in metrics if isinstance(metrics, Iterable) and not isinstance(metrics, str) else [metrics]:
         name = str(getattr(metric, "name", getattr(metric, "__name__", metric)))
@@ -149,7 +149,7 @@ def _find(sets: Sequence[SetResults], name: str) -> str | None:
 
 
 def _renamed(sets: Sequence[SetResults], text: str) -> tuple[str, str]:
-    """Names may have `=` in them, so the old one is the longest start that names a curve or a codec."""
+    """Split `OLD=NEW`. Names may hold `=`, so OLD is the longest start that names a curve or a codec."""
     ends = [len(text), *(place for place in range(len(text) - 1, 0, -1) if text[place] == "=")]
     known = (end for end in ends if _find(sets, text[:end]) or any(s.record(text[:end]) for s in sets))
     end = next(known, len(text))

@@ -21,7 +21,7 @@ class CurveStyle(NamedTuple):
     colour: str
     marker: str
     dashes: tuple[float, ...]
-    """Empty for whole files that we decoded, dashes for published figures, and dots for any other kind."""
+    """Whole files that we decoded get a solid line, published figures dashes, and any other kind dots."""
     hollow: bool
 
 
@@ -43,7 +43,7 @@ def curve_styles(selection: Selection, highlight: str | None = None) -> dict[str
 
 
 def frame(results: SetResults, names: Sequence[str], metric: str, *, log: bool) -> Frame | None:
-    """The rates and qualities to show: every point of this run's curves, or else of all."""
+    """The limits of rate and quality that show all of this run's curves, or all curves if it has none."""
     curves = [results.curves[name] for name in names if name in results.curves]
     curves = [curve for curve in curves if curve.has(metric)]
     points = [curve.points(metric) for curve in [c for c in curves if not c.published] or curves]

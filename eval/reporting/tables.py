@@ -3,36 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 from ratelab.eval.quality.names import TIMES
-from ratelab.eval.rd.bjontegaard import Delta
-from ratelab.eval.rd.curves import PUBLISHED
-from ratelab.eval.rd.scales import quality_text, range_text
+from ratelab.eval.rd.curves import PUBLISHED, pools_errors
+from ratelab.eval.rd.scales import quality_name, quality_text, range_text
 from ratelab.eval.reporting import captions, paper_table
 from ratelab.eval.reporting.formats import Table, as_csv
-from ratelab.eval.reporting.ranking import ADVICE, rank
+from ratelab.eval.reporting.ranking import ADVICE, Ranking, rank
 from ratelab.eval.reporting.selection import doubts, select
 from ratelab.eval.study import LosslessResult, SetResults, Study, baseline
-
-_HEADER = (
-    "Codec",
-    "BD-rate",
-    "95% interval",
-    "Images: mean",
-    "min, median, max",
-    "",
-    "Range",
-    "Encode",
-    "Decode",
-)
-
-
-class DeltaRow(NamedTuple):
-    name: str
-    anchor: str
-    delta: Delta | str
-    """Its BD-rate, or why it has none."""
 
 
 def summary(study: Study) -> list[Table]:
@@ -47,60 +27,49 @@ def overview(study: Study) -> list[Table]:
     if len(study.sets) * len(metrics) == 1 or not any(results.anchor for results in study.sets):
         return []
     selection = replace(select(study, metrics), rejections=())  # the notes have those
-    return [paper_table.build(selection, (), intervals=False, per_image=False).for_the_author()]
+    return [paper_table.build(selection, (), intervals=False, per_image=False).captioned()]
 
 
-def against_anchor(study: Study, results: SetResults, metric: str) -> tuple[list[DeltaRow], bool]:
-    """Every curve's row, this run's first and each group by its BD-rate; and whether all cover one range."""
-    deltas, is_fair = rank(results, results.curves, metric, common_range=study.common_range)
-    rows = [
-        DeltaRow(
-            name, results.anchor, deltas.get(name) or results.delta_or_cause(name, results.anchor, metric)
-        )
+def against_anchor(study: Study, results: SetResults, metric: str) -> Ranking:
+    """Every curve, the anchor too. This run's come first, and each group is in the order of its BD-rates."""
+    ranking = rank(results, results.curves, metric, study.common_range)
+    deltas = {
+        name: ranking.deltas.get(name) or results.delta_or_cause(name, results.anchor, metric)
         for name, curve in results.curves.items()
         if results.anchor and curve.has(metric)
-    ]
-    rows.sort(key=lambda row: (results.curves[row.name].published, getattr(row.delta, "rate", math.inf)))
-    return rows, is_fair
+    }
+    order = sorted(deltas, key=lambda n: (results.curves[n].published, getattr(deltas[n], "rate", math.inf)))
+    return ranking._replace(deltas={name: deltas[name] for name in order})
 
 
 def set_tables(study: Study, results: SetResults, metric: str = "psnr-rgb") -> list[Table]:
     found, where = [], f"{results.name}: " if results.name else ""
-    rows, is_fair = against_anchor(study, results, metric)
-    if rows:
-        pooled = results.average == "mse" and metric in ("psnr-rgb", "psnr-y")
-        is_of_the_set = results.own_names() and not any(
-            metric in c.per_image for c in results.curves.values()
-        )
-        how = "PSNR of the mean MSE" if pooled else "one value" if is_of_the_set else "means"
+    if (ranking := against_anchor(study, results, metric)).deltas:
+        is_of_set = results.own_names() and not any(metric in c.per_image for c in results.curves.values())
+        how = "one value" if is_of_set else "means"
+        how = "PSNR of the mean MSE" if pools_errors(metric, results.average) else how
         over = f", {how} over {results.image_count()}" * bool(results.images)
         title = f"{where}BD-rate against {results.anchor}: {metric}{over}, {results.method}. Lower is better."
-        table = _delta_table(results, title, rows, metric)
-        curves = {row.name.removesuffix(PUBLISHED): results.curves[row.name] for row in rows}
-        notes = [
-            captions.header_sentence(curves.values()),
-            f"The rows' ranges differ; {ADVICE}." * (not is_fair),
-        ]
-        found.append(
-            table._replace(footnotes=[*doubts(curves, brief=False), *table.footnotes, *filter(None, notes)])
-        )
+        table = _delta_table(title, ranking, {})
+        curves = {name.removesuffix(PUBLISHED): results.curves[name] for name in ranking.deltas}
+        notes = [*doubts(curves, brief=False), *table.footnotes, captions.header_sentence(curves.values())]
+        notes.append("" if ranking.is_fair else f"The rows' ranges differ; {ADVICE}.")
+        found.append(table._replace(footnotes=list(filter(None, notes))))
     own = [name for name in results.own_names() if results.curves[name].has(metric)]
     # A published anchor gives no intervals, so then every measured curve gets a measured partner.
     fallback = None if results.anchor in own else baseline(r for r in results.records if r.name in own)
-    if rows := [
-        DeltaRow(name, peer, results.delta_or_cause(name, peer, metric))
-        for name in own
-        if (peer := results.peer_of(name) or fallback) and peer not in (name, results.anchor)
-    ]:
+    partners = {name: results.peer_of(name) or fallback for name in own}
+    if peers := {n: peer for n, peer in partners.items() if peer and peer not in (n, results.anchor)}:
+        deltas = {name: results.delta_or_cause(name, peer, metric) for name, peer in peers.items()}
         title = f"{where}Between measured curves, paired by image."
-        found.append(_delta_table(results, title, rows, metric, pairs=True))
+        found.append(_delta_table(title, Ranking(results, metric, deltas), peers))
     if results.lossless:
         found.append(_lossless_table(where, results.lossless))
     return found
 
 
 def per_point_csv(results: SetResults) -> bytes:
-    """This run's curves. Unlike the table of files, it has the metrics that are of a whole set."""
+    """Every point of this run's curves. Unlike `per_image_csv`, it has the metrics of a whole set."""
     curves = [results.curves[name] for name in results.own_names()]
     keys = list(dict.fromkeys(key for curve in curves for key in curve.results)) or ["bpp"]
     rows: list[list[object]] = [["codec", *keys, "kind"]]
@@ -113,36 +82,33 @@ def per_point_csv(results: SetResults) -> bytes:
 
 def per_image_csv(results: SetResults) -> bytes:
     """Every file that was measured, whether a mean counts it or not. An undefined value is left empty."""
-    keys = [
-        key for point in results.points[:1] for key in point.values if key not in ("bytes", "rate_raised")
-    ]
-    rows: list[list[object]] = [
-        ["image", "width", "height", "channels", "codec", "setting", "bytes", *keys, "kind"]
-    ]
+    keys = [key for p in results.points[:1] for key in p.values if key not in ("bytes", "rate_raised")]
+    rows = [["image", "width", "height", "channels", "codec", "setting", "bytes", *keys, "kind"]]
     for index, image in enumerate(results.sources):
         for point in results.points:
             if image.shape is not None and not math.isnan(size := point.values["bytes"][index]):
                 curve = results.curves.get(point.codec)
-                start = [image.name, *image.shape[::-1], point.codec, point.title]
+                start: list[Any] = [image.name, *image.shape[::-1], point.codec, point.title]
                 start.append("" if curve and curve.kind == "estimated" else int(size))
                 values = (_cell(point.values[key][index]) for key in keys)
                 rows.append([*start, *values, (curve and curve.remark) or "measured"])
     return as_csv(rows).encode()
 
 
-def _cell(value: float) -> object:
+def _cell(value: float) -> Any:
     return "" if math.isnan(value) else float(f"{value:.10g}")
 
 
-def _delta_table(
-    results: SetResults, title: str, rows: Sequence[DeltaRow], metric: str, *, pairs: bool = False
-) -> Table:
-    header = [heading or ("BD-PSNR" if "psnr" in metric else "BD-quality") for heading in _HEADER]
+def _delta_table(title: str, ranking: Ranking, peers: dict[str, str]) -> Table:
+    """Each row is against its peer, or against the anchor if `peers` is empty. Empty columns are left out."""
+    results, metric, deltas, _ = ranking
+    header = ["Codec", "BD-rate", "95% interval", "Images: mean", "min, median, max"]
+    header += [quality_name(metric), "Range", "Encode", "Decode"]
     cells, footnotes = [], []
-    for name, anchor, delta in rows:
+    for name, delta in deltas.items():
         curve = results.curves[name]
-        label = curve.title + (f" against {results.curves[anchor].title}" if pairs else "")
-        if name == anchor:
+        label = curve.title + (f" against {results.curves[peers[name]].title}" if peers else "")
+        if name == results.anchor and not peers:
             figures = ["anchor", "", "", "", "", ""]
         elif isinstance(delta, str):
             figures = ["n/a", "", "", "", "", ""]
@@ -157,11 +123,10 @@ def _delta_table(
                 range_text(metric, delta.range),
             ]
             footnotes += [f"Warning: for {label}, {delta.warning}."] * bool(delta.warning)
-        cells.append(
-            [label, *figures, *("" if pairs else _milliseconds(curve.mean_time(key)) for key in TIMES)]
-        )
+        times = ("" if peers else _milliseconds(curve.mean_time(key)) for key in TIMES)
+        cells.append([label, *figures, *times])
     used = [column for column in range(len(header)) if any(row[column] for row in cells)]
-    if odd := list(results.mismatches({name for row in rows for name in row[:2]}).values()):
+    if odd := list(results.mismatches({*deltas, *(peers.values() or [str(results.anchor)])}).values()):
         more = f"; likewise {len(odd) - 1} more" * (len(odd) > 1)
         footnotes.insert(0, f"Warning: {min(odd)}{more}. Figures across different images mean little.")
     return Table(title, [header[c] for c in used], [[row[c] for c in used] for row in cells], footnotes)

@@ -159,9 +159,7 @@ function showMetric() {
 }
 
 function startCharts() {
-  const before = byId("metric").value;
-  byId("metric").replaceChildren(...data.order.map((value) => html("option", { value }, data.metrics[value].label)));
-  if (data.order.includes(before)) byId("metric").value = before;
+  offer("metric", data.order.map((key) => data.metrics[key].label), data.order);
   Object.assign(byId("mismatch"), { textContent: data.warning, hidden: !data.warning });
   byId("metric").onchange = showMetric;
   byId("log-rate").onchange = drawCharts;

@@ -11,3 +11,10 @@ const html = (tag, attributes = {}, ...children) => fill(document.createElement(
 const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS(byId("rd").namespaceURI, tag), attributes, children);
 const signed = (value) => (value < 0 ? "−" : "+") + Math.abs(value).toFixed(1);
+
+// Fills a menu, and keeps its choice if that is still on offer.
+function offer(id, labels, values = Object.keys(labels)) {
+  const menu = byId(id), before = menu.value;
+  menu.replaceChildren(...labels.map((label, i) => html("option", { value: values[i] }, label)));
+  if (values.includes(before)) menu.value = before;
+}

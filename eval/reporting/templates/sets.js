@@ -1,10 +1,4 @@
 // Choosing the data set that every section shows. A section with nothing to show for it is hidden.
-function offer(id, labels) {
-  const menu = byId(id), before = menu.value;
-  menu.replaceChildren(...Object.entries(labels).map(([value, label]) => html("option", { value }, label)));
-  if (Object.hasOwn(labels, before)) menu.value = before;
-}
-
 function showSet() {
   const index = byId("dataset").value;
   data = study.sets[index];
