@@ -28,7 +28,8 @@ def codecs() -> None:
 
 def _describe(parameter: inspect.Parameter) -> str:
     default = parameter.default
-    text = "" if default in (None, parameter.empty) else f"={str(default).lower()}"
+    text = "" if default in (None, parameter.empty) else f"={default}"
+    text = text.lower() if isinstance(default, bool) else text
     members = (parameter.annotation, *typing.get_args(parameter.annotation))
     choices = [str(c) for m in members if typing.get_origin(m) is typing.Literal for c in typing.get_args(m)]
     return text + (f"  ({', '.join(choices)})" if choices else "")

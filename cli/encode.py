@@ -67,9 +67,8 @@ def encode(
         extra = {"profile": profile} if (profile := read_profile(source)) else {}
         data = encoder.encode(x, quality=quality, bpp=bpp, psnr=psnr, lossless=lossless, **extra)
         if _FORMAT_OF_SUFFIX.get(suffix, found := format_of(data)) != found:
-            warn(
-                f"{destination} ends in {suffix}, but {encoder.name} wrote a {encoder.extension} file into it"
-            )
+            wrote = f"{encoder.name} wrote a {encoder.extension} file into it"
+            warn(f"{destination} ends in {suffix}, but {wrote}")
         write(destination, data)
         line = f"{destination}: {len(data):,} bytes, {8 * len(data) / x[0].numel():.4f} bpp"
         if measure:

@@ -22,6 +22,7 @@ from ratelab.train.records.folder import RunFolder
 Facts = dict[str, object]
 _TITLES = {"J2K": "JPEG 2000 codestream", "JP2": "JPEG 2000 (JP2)", "WEBP": "WebP"}
 _VIDEO_TITLES = {"hevc": "H.265 (HEVC) stream", "vvc": "H.266 (VVC) stream"}
+_BEFORE_JSON = b"\xef\xbb\xbf\xfe\xff\0 \t\r\n"  # byte-order marks and white space, in UTF-8 or UTF-16
 
 
 def facts_of(path: Path) -> Facts:
@@ -44,13 +45,10 @@ def facts_of(path: Path) -> Facts:
         return facts | {"bytes": len(data), "bpp": f"{8 * len(data) / max(width * height, 1):.4f}"}
     if data[7:9] == b"\0{":  # safetensors: a length in eight bytes, then JSON
         return _checkpoint(path) if is_checkpoint(path) else _model(path)
-    if path.suffix.lower() in SHEET_SUFFIXES or data.lstrip(b"\xef\xbb\xbf\xfe\xff\0 \t\r\n").startswith(
-        b"{"
-    ):
+    if path.suffix.lower() in SHEET_SUFFIXES or data.lstrip(_BEFORE_JSON).startswith(b"{"):
         return _curve(path)
-    raise RatelabError(
-        f"{path} is " + ("not an image, a model, a checkpoint or a curve" if data else "empty")
-    )
+    what = "not an image, a model, a checkpoint or a curve" if data else "empty"
+    raise RatelabError(f"{path} is {what}")
 
 
 def _rlb(data: bytes) -> Facts:
@@ -102,16 +100,13 @@ def _model(path: Path) -> Facts:
 def _checkpoint(path: Path) -> Facts:
     state = read_checkpoint(path)
     try:
+        lambdas = ", ".join(map(str, state["settings"].get("lmbda") or ()))
         return {
             "format": "training checkpoint",
             "model": state["settings"]["model"] or "given as an object",
             "step": state["counters"]["step"],
             "seconds": round(state["counters"]["seconds"]),
-            **(
-                {"lambda": ", ".join(map(str, state["settings"]["lmbda"]))}
-                if state["settings"].get("lmbda")
-                else {}
-            ),
+            **({"lambda": lambdas} if lambdas else {}),
             "weights": container.hash_weights(state.get("average") or state["weights"]).hex(),
             "settings": _listed(state["settings"]),
         }
@@ -121,18 +116,11 @@ def _checkpoint(path: Path) -> Facts:
 
 def _family(run: RunFolder) -> Facts:
     members = {member.path.name: facts_of(member.path) for member in run.members() if member.model.exists()}
-    return {
-        "format": "run of several models",
-        "lambda": ", ".join(
-            sorted(
-                (str(facts.get("lambda")) for facts in members.values()),
-                key=lambda text: float(text.replace("None", "0")),
-            )
-        ),
-        **{
-            name: f"step {facts.get('step', 'not recorded')}, weights {facts['weights']}"
-            for name, facts in members.items()
-        },
+    lambdas = [str(facts["lambda"]) for facts in members.values() if "lambda" in facts]
+    lambdas.sort(key=lambda text: float(text.partition(",")[0]))
+    return {"format": "run of several models", "lambda": ", ".join(lambdas)} | {
+        name: f"step {facts.get('step', 'not recorded')}, weights {facts['weights']}"
+        for name, facts in members.items()
     }
 
 
@@ -164,11 +152,7 @@ def _curve(path: Path) -> Facts:
 
 
 def _listed(values: Mapping[str, object]) -> str:
-    return (
-        ", ".join(
-            f"{key}={value}"
-            for key, value in values.items()
-            if value is not None and str(value) not in ("", "[]")
-        )
-        or "none"
-    )
+    given = {
+        key: value for key, value in values.items() if value is not None and str(value) not in ("", "[]")
+    }
+    return ", ".join(f"{key}={value}" for key, value in given.items()) or "none"

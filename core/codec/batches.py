@@ -20,6 +20,8 @@ _NOISY_SHARE = 0.01  # so many samples may overshoot, as those of an image with 
 
 @dataclass
 class _Watch:
+    """What has been seen of one codec's batches."""
+
     batches: int = 0
     warned: bool = False
 

@@ -15,18 +15,7 @@ from ratelab.errors import RatelabError
 from ratelab.pixels import has_alpha, to_uint8
 from ratelab.tensors.uncompiled import uncompiled
 
-__all__ = [
-    "MAGIC",
-    "NO_WEIGHTS",
-    "Header",
-    "RlbCodec",
-    "codec_tag",
-    "hash_weights",
-    "pack",
-    "read_varint",
-    "unpack",
-    "write_varint",
-]
+__all__ = ["MAGIC", "NO_WEIGHTS", "RlbCodec", "codec_tag", "read_varint", "write_varint"]
 
 
 def codec_tag(name: str) -> bytes:
@@ -132,7 +121,7 @@ class RlbCodec(Codec):
             return maker._decode_unpacked(header, payload)
 
     def _maker_of(self, weights_hash: bytes) -> "RlbCodec | None":
-        """The codec that decodes, for this one, the files of these weights."""
+        """The codec that decodes a file with this hash. A subclass may hand the file to other weights."""
         return self if self.has_weights(weights_hash) else None
 
     def _decode_unpacked(self, header: Header, payload: bytes) -> Tensor:

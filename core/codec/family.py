@@ -1,4 +1,4 @@
-"""Models of one rate each, or of a few, that together act as one codec."""
+"""A family: several models, each of one rate or of a few, that act as one codec."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,17 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ratelab.codec import container
-from ratelab.codec.interface import (
-    DEFAULT_QUALITY,
-    Codec,
-    CodecOutput,
-    OperatingPoint,
-    Quality,
-    batch_quality,
-    own_quality,
-)
+from ratelab.codec.batches import Quality, batch_quality
+from ratelab.codec.container import RlbCodec, codec_tag
+from ratelab.codec.interface import DEFAULT_QUALITY, Codec, CodecOutput, OperatingPoint, own_quality
 from ratelab.codec.rate_control import largest_within, smallest_reaching, spread_qualities
+from ratelab.codec.rlb import MAGIC, unpack
 from ratelab.errors import RatelabError
 
 _PROBE_SIDE = 128
@@ -100,7 +94,7 @@ class Family(Codec):
         if not self._qualities:
             known = [sum(codec.trained_qualities) / 2 for codec, _ in points if codec.trained_qualities]
             if len(set(known)) < len(points):
-                ranks = np.argsort(np.argsort([_probe_rate(*point) for point in points], kind="stable"))
+                ranks = np.argsort(np.argsort([_probe_rate(point) for point in points], kind="stable"))
                 known = [spread_qualities(len(points))[rank] for rank in ranks]
             self._qualities = known
         return points[int(np.abs(np.array(self._qualities) - quality).argmin())]
@@ -110,46 +104,40 @@ class Family(Codec):
 
     def _file(self, point: OperatingPoint, x: Tensor) -> bytes:
         member = point.codec
-        data = member.encode(
-            x, quality=point.quality if member.rate_levels else None, profile=self.icc_profile
-        )
+        data = _encode(point, x, self.icc_profile)
         name, found = self._maker_of(data)
         if found is not member and not torch.equal(found.decode(data), member.decode(data)):
-            raise RatelabError(
-                f"another member's files look like those of {name}; name one model as the codec"
-            )
+            advice = "name one model as the codec"
+            raise RatelabError(f"another member's files look like those of {name}; {advice}")
         return data
 
     def _maker_of(self, data: bytes) -> tuple[str, Codec]:
-        members = self.members.items()
-        if not data.startswith(container.MAGIC):  # a standard format says all that its decoder needs
-            return next(
-                (item for item in members if not isinstance(item[1], container.RlbCodec)), next(iter(members))
-            )
-        header = container.unpack(data)[0]
-        for name, member in members:
-            if (
-                isinstance(member, container.RlbCodec)
-                and container.codec_tag(member.name) == header.codec_tag
-                and member.has_weights(header.weights_hash)
-            ):
+        rlb = {name: one for name, one in self.members.items() if isinstance(one, RlbCodec)}
+        if not data.startswith(MAGIC):  # a standard format says all that its decoder needs
+            return min(self.members.items(), key=lambda item: item[0] in rlb)
+        header = unpack(data)[0]
+        for name, member in rlb.items():
+            if codec_tag(member.name) == header.codec_tag and member.has_weights(header.weights_hash):
                 return name, member
+        weights = header.weights_hash.hex()
         raise RatelabError(
-            f"this file was made with the weights {header.weights_hash.hex()}, which no member of this "
-            "family has"
+            f"this file was made with the weights {weights}, which no member of this family has"
         )
 
 
-def _probe_rate(codec: Codec, quality: float) -> float:
+def _encode(point: OperatingPoint, x: Tensor, profile: bytes | None = None) -> bytes:
+    return point.codec.encode(x, quality=point.quality if point.codec.rate_levels else None, profile=profile)
+
+
+def _probe_rate(point: OperatingPoint) -> float:
     """The rate on one fixed picture, whose spectrum falls as a photograph's does."""
     frequencies = np.hypot(*np.meshgrid(*[np.fft.fftfreq(_PROBE_SIDE)] * 2)) + 1 / _PROBE_SIDE
-    noise = np.fft.ifft2(
-        np.fft.fft2(np.random.default_rng(0).normal(size=(3, *frequencies.shape))) / frequencies
-    )
-    planes = noise.real[:1] + 0.2 * noise.real
+    white = np.random.default_rng(0).normal(size=(3, *frequencies.shape))
+    noise = np.fft.ifft2(np.fft.fft2(white) / frequencies).real
+    codec, planes = point.codec, noise[:1] + 0.2 * noise
     x = torch.from_numpy((128 + 45 * planes / planes.std()).clip(0, 255).round()).float() / 255
     x = x[: codec.image_channels]
     if not codec.rate_is_estimated:
-        return 8 * len(codec.encode(x, quality=quality if codec.rate_levels else None)) / _PROBE_SIDE**2
+        return 8 * len(_encode(point, x)) / _PROBE_SIDE**2
     with codec.evaluating():
-        return float(codec(x[None], quality).bpp)
+        return float(codec(x[None], point.quality).bpp)

@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple, Self
@@ -12,36 +13,21 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from ratelab.codec.batches import Quality, batch_quality, check_quality
+from ratelab.codec.batches import Quality, check_quality
+from ratelab.codec.batches import batch_quality as batch_quality
 from ratelab.codec.rate_control import largest_within, search_bpp, search_psnr, smallest_reaching
 from ratelab.codec.storable import Keeps, storable
 from ratelab.errors import RatelabError, warn
-from ratelab.pixels import ImageLike, own_profile
+from ratelab.pixels import ImageLike
 from ratelab.tensors.devices import device_of, without_autocast
 from ratelab.tensors.gradients import straight_through
 from ratelab.tensors.modes import in_mode
 from ratelab.tensors.plain_tensors import on_plain_tensors
 from ratelab.tensors.uncompiled import uncompiled
 
-__all__ = [
-    "DEFAULT_QUALITY",
-    "SWEEP_BY_RATE",
-    "SWEEP_OF_LIBJPEG",
-    "Codec",
-    "CodecOutput",
-    "Effort",
-    "Keeps",
-    "OperatingPoint",
-    "Quality",
-    "RoundTrip",
-    "batch_quality",
-]
-
 Effort = Literal["fast", "default", "best"]
 RoundTrip = Callable[[Tensor, float], tuple[Tensor, int]]
 DEFAULT_QUALITY = 75.0
-
-
 # A sweep by rate gives another mean curve than one by step size, so codecs of one kind should share these.
 SWEEP_BY_RATE = "bpp:0.125,0.25,0.5,1,2"
 SWEEP_OF_LIBJPEG = "quality:10,20,35,50,70,85,92"
@@ -83,7 +69,7 @@ class Codec(nn.Module):
     tensor([[[1., 1.]]])
     """
 
-    # What it is. An instance may set any attribute for itself, but for the two class variables.
+    # What it is. An instance may set any attribute for itself, except the two class variables.
     name: str
     """The name in specs and files. It defaults to the class's name."""
     options: dict[str, Any]
@@ -210,9 +196,7 @@ class Codec(nn.Module):
         given = [key for key, value in targets.items() if value is not None] + ["lossless"] * bool(lossless)
         if len(given) > 1:
             raise RatelabError(f"give one of quality, bpp, psnr and lossless, not {' and '.join(given)}")
-        quality, bpp, psnr = (
-            None if value is None else _positive(key, value) for key, value in targets.items()
-        )
+        quality, bpp, psnr = (_positive(key, value) for key, value in targets.items())
         low, high = self.quality_range()
         quality = quality or own_quality(self)
         check_quality(quality, quality)
@@ -222,9 +206,7 @@ class Codec(nn.Module):
         if self.always_lossless and given and not lossless:
             warn(f"{self.name} is always lossless, so it ignores {given[0]}")
         lossless = bool(lossless or self.always_lossless)
-        image, profile = storable(
-            self.name, self.keeps(lossless=lossless), x, profile or own_profile(x), lossless=lossless
-        )
+        image, profile = storable(self.name, self.keeps(lossless=lossless), x, profile, lossless=lossless)
         with self.evaluating():
             codec = self
             if profile:
@@ -258,16 +240,14 @@ class Codec(nn.Module):
         """Like `compress`, in at most `bpp` bits a pixel. By default, a search over the qualities."""
         if self.rate_levels:
             return largest_within([self.compress(x, level) for level in self.rate_levels.values()], x, bpp)
-        return search_bpp(lambda quality: self.compress(x, quality), x, bpp, self.quality_range())
+        return search_bpp(partial(self.compress, x), x, bpp, self.quality_range())
 
     def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
         """Like `compress`, with at least `psnr` dB. By default, a search over the qualities."""
         if self.rate_levels:
             files = [self.compress(x, level) for level in self.rate_levels.values()]
             return smallest_reaching(files, self.decode, x, psnr)
-        return search_psnr(
-            lambda quality: self.compress(x, quality), self.decode, x, psnr, self.quality_range()
-        )
+        return search_psnr(partial(self.compress, x), self.decode, x, psnr, self.quality_range())
 
     def compress_lossless(self, x: Tensor) -> bytes:
         """Like `compress`, for a file that decodes to the very same samples."""
@@ -405,10 +385,12 @@ def _named(cls: type, arguments: tuple[Any, ...]) -> dict[str, Any]:
     return dict(zip(names, arguments, strict=False)) | ({"*": rest} if rest else {})
 
 
-def _positive(what: str, value: float) -> float:
+def _positive(what: str, value: float | None) -> float | None:
+    if value is None:
+        return None
     try:
         number = float(value)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         number = math.nan
     if not 0 < number < math.inf:
         valid = "a number from 1 to 100" if what == "quality" else "a positive number"

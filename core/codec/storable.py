@@ -5,7 +5,16 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ratelab.errors import RatelabError, warn
-from ratelab.pixels import ImageLike, as_samples, clipped, drop_alpha, has_alpha, holds, sample_depth
+from ratelab.pixels import (
+    ImageLike,
+    as_samples,
+    clipped,
+    drop_alpha,
+    has_alpha,
+    holds,
+    own_profile,
+    sample_depth,
+)
 
 LARGEST_PROFILE = 255 * 65519  # what a JPEG file can hold (ICC.1 annex B.4)
 _SPACE = slice(16, 20)  # ICC.1 7.2.6
@@ -24,10 +33,9 @@ class Keeps(NamedTuple):
 def storable(
     name: str, keeps: Keeps, image: ImageLike, profile: bytes | None, *, lossless: bool
 ) -> tuple[Tensor, bytes | None]:
-    """The image and the profile to give the codec. A lossless file that will not be exact is announced."""
-    given = as_samples(image)
-    x, span = clipped(given)
-    profile, changes = profile_to_keep(profile, len(x), keeps.profile)
+    """The image and the profile to give the codec. It also warns if a lossless file will not be exact."""
+    x, span = clipped(as_samples(image))
+    profile, changes = profile_to_keep(profile or own_profile(image), len(x), keeps.profile)
     if lossless and span:
         changes.append(f"clipped to [0, 1] from {span}")
     rounding = _rounding(x, keeps, lossless)

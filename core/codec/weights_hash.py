@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor
 
+from ratelab.errors import RatelabError
+
 NO_WEIGHTS = bytes(4)
 
 
@@ -19,7 +21,14 @@ def hash_weights(state: Mapping[str, Tensor]) -> bytes:
     >>> hash_weights({"w": weights}) == hash_weights({"w": weights.double()})
     True
     """
+    check_state(state)
     return _hash_bytes({key: _exactly_as(value, torch.float32) for key, value in state.items()})
+
+
+def check_state(state: Mapping[str, object]) -> None:
+    """Refuse a `state_dict` with more than tensors, which `get_extra_state` can cause."""
+    if others := [key for key, value in state.items() if not isinstance(value, Tensor)]:
+        raise RatelabError(f"a codec's state must be tensors, and {others[0]} is not; make it a buffer")
 
 
 def earlier_hashes(state: Mapping[str, Tensor]) -> Iterator[bytes]:

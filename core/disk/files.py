@@ -109,7 +109,7 @@ def _note(kinds: Iterable[str]) -> str:
 
 
 def files_below(folder: Path) -> Iterator[Path]:
-    """In a stable order, through links too, but for hidden files, backups and ratelab's own figures."""
+    """The files in a stable order, through links too. Hidden ones, backups and our figures are left out."""
     visited = set()
     for root, folders, names in os.walk(folder, followlinks=True):
         visited.add(os.path.realpath(root))

@@ -62,8 +62,8 @@ class OutputFolder:
             for source, stem in zip(sources, output_stems(sources), strict=True)
         }
         taken = set(map(_real, sources))
-        for place in (place for place in places.values() if _real(place) in taken):
-            raise RatelabError(f"{place} is an input file; name another output folder")
+        if clash := next((place for place in places.values() if _real(place) in taken), None):
+            raise RatelabError(f"{clash} is an input file; name another output folder")
         return places
 
     def write(self, source: Path, place: Path, data: bytes) -> None:

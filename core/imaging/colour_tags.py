@@ -17,7 +17,7 @@ _SRGB_CHROMATICITIES = (31270, 32900, 64000, 33000, 30000, 60000, 15000, 6000)
 
 
 def unusual_colours(data: bytes, has_profile: bool) -> list[str]:
-    """A phrase for each tag that says that the samples are not sRGB, and that no profile makes up for."""
+    """A phrase for each tag that states other colours than sRGB's, unless a profile takes its place."""
     with suppress(RatelabError, struct.error):
         kind = format_of(data)
         if kind == "PNG":
@@ -51,7 +51,7 @@ def _code_points(primaries: int, curve: int) -> Iterator[str]:
 
 
 def _png_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Those before the samples."""
+    """The chunks that come before the samples."""
     position = 8
     while (header := struct.unpack_from(">I4s", data, position))[1] != b"IDAT":
         yield header[1], data[position + 8 : position + 8 + header[0]]

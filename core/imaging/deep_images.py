@@ -94,9 +94,8 @@ def write_png(x: Tensor, profile: bytes | None) -> bytes:
         return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
     channels, height, width = x.shape
-    rows = np.pad(
-        sixteen_bit_samples(x).view(np.uint8).reshape(height, -1), ((0, 0), (1, 0))
-    )  # filter type 0
+    rows = sixteen_bit_samples(x).view(np.uint8).reshape(height, -1)
+    rows = np.pad(rows, ((0, 0), (1, 0)))  # each starts with filter type 0
     colour_type = {1: 0, 2: 4, 3: 2, 4: 6}[channels]
     header = chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 16, colour_type, 0, 0, 0))
     if (depth := sample_depth(x)) < 16:
@@ -108,10 +107,8 @@ def write_png(x: Tensor, profile: bytes | None) -> bytes:
 
 def write_pnm(x: Tensor, _: bytes | None) -> bytes:
     (channels, height, width), depth = x.shape, sample_depth(x)
-    return (
-        f"P{6 if channels == 3 else 5}\n{width} {height}\n{2**depth - 1}\n".encode()
-        + _samples(x, depth).tobytes()
-    )
+    header = f"P{6 if channels == 3 else 5}\n{width} {height}\n{2**depth - 1}\n"
+    return header.encode() + _samples(x, depth).tobytes()
 
 
 def _samples(x: Tensor, depth: int) -> np.ndarray:

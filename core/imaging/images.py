@@ -134,10 +134,9 @@ def image_file(path: PathLike, image: ImageLike, profile: bytes | None) -> bytes
     check_choice("image suffix", suffix, _LOSSLESS_FORMATS)
     kind, x = _LOSSLESS_FORMATS[suffix], as_image(image)
     channels = 3 if kind == "WEBP" else len(x)  # WebP has no grey
-    profile, changes = profile_to_keep(
-        profile or own_profile(image), channels, kind in _WITH_ALPHA_AND_PROFILE
-    )
-    if has_alpha(x) and kind not in _WITH_ALPHA_AND_PROFILE:
+    holds_both = kind in _WITH_ALPHA_AND_PROFILE
+    profile, changes = profile_to_keep(profile or own_profile(image), channels, holds_both)
+    if has_alpha(x) and not holds_both:
         x = drop_alpha(x)
         changes.append("laid on white, without its alpha")
     deep = bit_depth(x) == 16

@@ -71,9 +71,8 @@ class _Bits:
         (start, shift), self.position = divmod(self.position, 8), self.position + count
         if self.position > 8 * len(self.data):
             raise RatelabError("damaged JPEG XL file: its header is cut short")
-        return (
-            int.from_bytes(self.data[start : (self.position + 7) // 8], "little") >> shift & (1 << count) - 1
-        )
+        field = int.from_bytes(self.data[start : (self.position + 7) // 8], "little")
+        return field >> shift & (1 << count) - 1
 
     def choice(self, *ways: tuple[int, int]) -> int:
         """The standard's U32: two bits choose an offset, and how many more bits are added to it."""

@@ -1,4 +1,4 @@
-"""Telling what a file holds and the picture made from it does not."""
+"""Warnings about what is lost in reading a file, such as further frames or bands."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

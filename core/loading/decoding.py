@@ -11,14 +11,7 @@ from ratelab.errors import RatelabError
 from ratelab.loading.registry import CodecLike, as_codec, codec_class, trusted_names
 from ratelab.tensors.uncompiled import uncompiled
 
-_CODEC_OF = {
-    "JPEG": "jpeg",
-    "J2K": "jpeg2000",
-    "JP2": "jpeg2000",
-    "WEBP": "webp",
-    "AVIF": "avif",
-    "JXL": "jxl",
-}
+_CODEC_OF = {"J2K": "jpeg2000", "JP2": "jpeg2000"} | {k: k.lower() for k in ("JPEG", "WEBP", "AVIF", "JXL")}
 # Bare video streams: a start code, then a parameter set or a delimiter (annex B of H.265 and of H.266).
 _STREAMS = {"hevc": rb"\0?\0\0\x01[\x40\x46]\x01", "vvc": rb"\0?\0\0\x01\0[\x71\x79\xa1]"}
 _decoders: dict[tuple[type[Codec], bytes], Codec] = {}
@@ -38,9 +31,7 @@ def decode(data: bytes, codec: CodecLike | None = None) -> Tensor:
     if not isinstance(data, bytes | bytearray | memoryview):
         raise RatelabError(f"decode takes a file's bytes, not {type(data).__name__}")
     data = bytes(data)
-    if codec is None:
-        codec = codec_for(data)
-    return as_codec(codec).decode(data)
+    return (codec_for(data) if codec is None else as_codec(codec)).decode(data)
 
 
 def codec_for(data: bytes) -> Codec:
@@ -63,7 +54,7 @@ def codec_name(header: container.Header) -> str | None:
 
 
 def _decoder(chosen: type[Codec], weights_hash: bytes) -> Codec:
-    """Built once, since loading weights can take longer than decoding."""
+    """A decoder is built only once, since loading weights can take longer than decoding."""
     if (chosen, weights_hash) in _decoders:
         return _decoders[chosen, weights_hash]
     if not issubclass(chosen, container.RlbCodec):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ratelab.codec.family import Family
 from ratelab.codec.interface import Codec
+from ratelab.codec.weights_hash import check_state
 from ratelab.disk.files import PathLike, write_bytes
 from ratelab.errors import RatelabError, first_line, last_line
 from ratelab.loading import stored_options
@@ -75,6 +76,7 @@ def model_bytes(codec: Codec, **training: Any) -> tuple[bytes, list[str]]:
     description = {"format": 1 if plain else FORMAT_VERSION, "codec": codec.name, "options": options}
     description |= {key: value for key, value in extras.items() if value}
     tensors |= codec.state_dict()
+    check_state(tensors)
     tensors = {key: value.detach().cpu().contiguous().clone() for key, value in tensors.items()}
     return safetensors.torch.save(tensors, {_METADATA_KEY: json.dumps(description)}), unsaved
 
@@ -139,6 +141,5 @@ def load_weights(codec: Codec, model: StoredModel) -> None:
         raise RatelabError(f"the weights in {model.path} do not fit {codec.name}: {cause}") from None
     codec.trained_qualities, codec.trained_lambda = model.qualities, model.training.get("lambda")
     lambdas = tuple(model.training.get("lambdas", ()))
-    codec.trained_lambdas = (
-        lambdas if len(lambdas) == len(codec.rate_levels) else ()
-    )  # a spec may name others
+    # The spec may have given the model other levels than it was trained with.
+    codec.trained_lambdas = lambdas if len(lambdas) == len(codec.rate_levels) else ()

@@ -37,15 +37,15 @@ ENTRY_POINT_GROUP = "ratelab.codecs"
 CodecLike = nn.Module | PathLike | Sequence["CodecLike"]
 CodecClass = TypeVar("CodecClass", bound=type[Codec])
 
-# Users' own codecs may have had these names before ours did, and keep them.
-_YIELDING = {"elic", "hevc", "jpegli", "jxl", "precoded", "vvc"}
+# A user's codec may take one of these names, since it may have had it before ours did.
+_REPLACEABLE = {"elic", "hevc", "jpegli", "jxl", "precoded", "vvc"}
 _loaded: dict[str, type[Codec]] = {}
 _networks: dict[str, Callable[..., nn.Module]] = {}
 
 
 def register_codec(codec_class: CodecClass) -> CodecClass:
     """Make a codec available under its `name` in this process. It can be used as a class decorator."""
-    if codec_class.name in built_in.CODECS and codec_class.name not in _YIELDING:
+    if codec_class.name in built_in.CODECS and codec_class.name not in _REPLACEABLE:
         raise RatelabError(f"{codec_class.name!r} is the name of a built-in codec; choose another")
     _loaded[codec_class.name] = codec_class
     return codec_class
@@ -53,9 +53,8 @@ def register_codec(codec_class: CodecClass) -> CodecClass:
 
 def codec_names() -> list[str]:
     """Every name that a spec may start with: built in, registered, or installed as a plug-in."""
-    return list(
-        dict.fromkeys([*trusted_names(), *sorted(metadata.entry_points(group=ENTRY_POINT_GROUP).names)])
-    )
+    plug_ins = sorted(metadata.entry_points(group=ENTRY_POINT_GROUP).names)
+    return list(dict.fromkeys([*trusted_names(), *plug_ins]))
 
 
 def trusted_names() -> list[str]:
@@ -159,7 +158,7 @@ def _maker(name: str) -> Any:
         found = load_member(name)
     else:
         if name.partition(":")[0] in trusted_names():
-            split_options(name.partition(":")[2])
+            split_options(name.partition(":")[2])  # for `jpeg:fast`, this gives the more useful error
         check_choice("codec", name, codec_names())
         try:
             found = metadata.entry_points(group=ENTRY_POINT_GROUP)[name].load()

@@ -77,7 +77,7 @@ def _items(text: str) -> list[str]:
         last = next((index for index, value in enumerate(values) if _is_closed(value)), len(pieces) - 1)
         last = max([last, *(index for index, value in enumerate(values) if index and names_a_path(value))])
         while pieces[last + 1 :] and re.fullmatch(_REST_OF_A_PATH, pieces[last + 1]) and values[0]:
-            last += 1  # of a file that is missing, so that the error names all of it
+            last += 1  # the path of a missing file stays whole, so that the error names all of it
         items.append(joined[last])
         pieces = pieces[last + 1 :]
     return list(filter(str.strip, items))
@@ -121,9 +121,7 @@ def literal(text: str) -> Any:
 def matching_paths(pattern: str) -> list[str]:
     """The paths that a pattern with `*` stands for, with numbers in their natural order."""
     found = glob.glob("*".join(map(glob.escape, os.path.expanduser(pattern).split("*"))))
-    return sorted(
-        found, key=lambda path: [(float(n or 0), s) for n, s in re.findall(_NUMBER_THEN_TEXT, path)]
-    )
+    return sorted(found, key=lambda p: [(float(n or 0), s) for n, s in re.findall(_NUMBER_THEN_TEXT, p)])
 
 
 def is_pattern(text: object) -> bool:
@@ -139,14 +137,23 @@ def inherited_parameters(kind: type, method: str, *, eval_str: bool = False) -> 
     """A method's named arguments, with those of the base classes that it hands its `**kwargs` to."""
     found: dict[str, inspect.Parameter] = {}
     for depth, function in enumerate(vars(base)[method] for base in kind.__mro__ if method in vars(base)):
-        parameters = list(inspect.signature(function, eval_str=eval_str).parameters.values())[1:]
+        parameters = list(inspect.signature(function).parameters.values())[1:]
         for p in parameters:
+            if eval_str and isinstance(p.annotation, str):
+                p = p.replace(annotation=_evaluated(p.annotation, function))
             if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
                 # A subclass may well fill its base's required arguments itself.
                 found.setdefault(p.name, p.replace(default=None) if depth and p.default is p.empty else p)
         if not any(p.kind is p.VAR_KEYWORD for p in parameters):
             break
     return found
+
+
+def _evaluated(annotation: str, function: Any) -> Any:
+    try:
+        return eval(annotation, inspect.unwrap(function).__globals__)
+    except Exception:  # it may name what is imported only under `TYPE_CHECKING`
+        return inspect.Parameter.empty
 
 
 def parse_options(name: str, codec_class: type, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -157,10 +164,9 @@ def parse_options(name: str, codec_class: type, options: Mapping[str, Any]) -> d
     parsed = {}
     for key, value in options.items():
         check_choice(f"{name} option", key, parameters)
-        parameter = parameters[key]
-        annotation = (
-            type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
-        )
+        annotation = parameters[key].annotation
+        if annotation is inspect.Parameter.empty:
+            annotation = type(parameters[key].default)
         parsed[key] = parse_value(f"{name} {key}", value, annotation)
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in parsed:

@@ -119,19 +119,14 @@ def mount(repository: Mount) -> None:
 
 def cause(error: BaseException) -> str:
     """An error in a user's code as one line, with the file and line of theirs where it arose."""
-    text = (
-        first_line(error)
-        if isinstance(error, RatelabError)
-        else f"{type(error).__name__}: {first_line(error)}"
-    )
-    text = re.sub(rf"{PREFIX}\w+\.", "", text)
     if isinstance(error, SyntaxError):
         return f"{type(error).__name__}: {error.msg} ({error.filename}, line {error.lineno})"
-    return text + place_of(error)
+    kind = "" if isinstance(error, RatelabError) else f"{type(error).__name__}: "
+    return kind + re.sub(rf"{PREFIX}\w+\.", "", first_line(error)) + place_of(error)
 
 
 def place_of(error: BaseException) -> str:
-    """The last line of the user's own that it passed, in brackets, or nothing if there is none."""
+    """The last line of the user's code in the error's traceback, in brackets. Empty if there is none."""
     theirs = [
         f" ({frame.f_code.co_filename}, line {line})"
         for frame, line in traceback.walk_tb(error.__traceback__)
@@ -201,15 +196,13 @@ def _search_folders(file: Path, climbs: int) -> tuple[str, ...]:
     highest = len(above) - 1
     top = next((i for i in range(climbs, highest) if not (above[i] / "__init__.py").exists()), highest)
     last = min(top + _MOST_LEVELS_UP, highest)
-    root = next(
-        (i for i in range(top, last) if any((above[i] / mark).exists() for mark in _ROOT_MARKS)), last
-    )
+    root = next((i for i in range(top, last) if any((above[i] / m).exists() for m in _ROOT_MARKS)), last)
     return tuple(dict.fromkeys(map(str, (*above[top::-1], *above[top + 1 : root + 1]))))
 
 
 class _Loader(SourceFileLoader):
     def get_code(self, fullname: str) -> CodeType:
-        """From the source: cached bytecode misses a quick edit, and would litter the repository."""
+        """Always compile: cached bytecode misses a quick edit, and would litter the repository."""
         return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
 
     def exec_module(self, module: ModuleType) -> None:

@@ -1,4 +1,4 @@
-"""Lending a gradient to a value that has none."""
+"""The straight-through estimator."""
 
 from torch import Tensor
 

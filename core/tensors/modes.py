@@ -1,4 +1,4 @@
-"""Modes that hold for a while, of a module or of the process, when several threads may share them."""
+"""Context managers for a module's training mode and for global settings, which threads may share."""
 
 import functools
 import threading

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 PIXELS = 1 << 18
-"""Of one strip of one image. A stream's strips have a quarter of this, as a network has many channels."""
+"""The size of one strip of one image. A stream's strips get a quarter, as networks have many channels."""
 
 
 def strips(

@@ -69,6 +69,7 @@ def test_codecs_lists_every_name_with_its_options(run_cli):
     assert code == 0
     assert [line.split()[0] for line in out.splitlines() if line[0] != " "] == ratelab.codec_names()
     assert "effort=default  (fast, default, best)" in out
+    assert "progression=LRCP" in out and "=True" not in out and "=False" not in out
 
 
 def test_a_model_is_an_input_too(run_cli, source, tmp_path):

@@ -179,7 +179,7 @@ def test_damaged_settings_are_read_or_refused(tmp_path):
         return torch.zeros(1)
 
     text = Settings(data="a\x7f\u202f\U0001f600", gan="patch", milestones=[1, 2], epochs=3).to_toml()
-    damage.check([text.encode()], read, header=len(text), values=b'[]{}"=0-e.', cases=300)
+    damage.check([text.encode()], read, header=len(text), values=b'[]{}"=0-e.', cases=damage.CASES // 3)
 
 
 @pytest.mark.parametrize(("changes", "warned"), [({}, True), ({"lr": 0.003}, False)])

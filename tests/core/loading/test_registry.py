@@ -136,3 +136,24 @@ def test_a_subclass_that_hands_its_options_on_takes_its_bases(tmp_path):
 
     ratelab.save_model(ratelab.get_codec("Changed:extra=1,size=4"), tmp_path / "model.safetensors")
     assert ratelab.get_codec(tmp_path).values[0] == 4
+
+
+def test_an_annotation_that_only_a_type_checker_can_read_is_passed_over(tmp_path):
+    (tmp_path / "typed.py").write_text(
+        "from __future__ import annotations\n"
+        "import ratelab\n"
+        "class Typed(ratelab.Codec):\n"
+        "    def __init__(self, step: float = 2, table: npt.ArrayLike | None = None):\n"
+        "        super().__init__()\n"
+    )
+    assert ratelab.get_codec(f"{tmp_path / 'typed.py'}:Typed:step=2.5").options == {"step": 2.5}
+
+
+def test_state_that_is_no_tensor_is_named(tmp_path):
+    class Counting(ratelab.RlbCodec):
+        def get_extra_state(self):
+            return {"calls": 1}
+
+    for use in (Counting().weights_hash, lambda: ratelab.save_model(Counting(), tmp_path / "model")):
+        with pytest.raises(RatelabError, match="_extra_state is not"):
+            use()
