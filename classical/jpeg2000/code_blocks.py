@@ -9,11 +9,6 @@ from ratelab.native.compilation import helper
 # Code-block styles (T.800 table A.19). Predictable termination (16) asks nothing of a decoder.
 BYPASS, RESET, TERMINATE_ALL, CAUSAL, SEGMENTATION_SYMBOLS = 1, 2, 4, 8, 32
 
-# The columns of `Packets.blocks`. A block's pieces form a linked list, in which 0 is the end.
-ZERO_PLANES, FIRST_PIECE, LAST_PIECE, PASSES_SEEN, LENGTH_BITS = range(5)
-# The columns of `Packets.pieces`. A piece is some passes of one codeword segment, from one packet.
-START, LENGTH, PASSES, NEXT_PIECE, BLOCK = range(5)
-
 
 class CodedBlocks(NamedTuple):
     """Each block's codeword. `lengths` and `gains` are totals after 0, 1, 2, … passes."""
@@ -28,15 +23,17 @@ class CodedBlocks(NamedTuple):
     def passes(self) -> np.ndarray:
         return np.maximum(3 * self.planes - 2, 0)
 
-    def part(self, blocks: slice) -> "CodedBlocks":
-        return CodedBlocks(self.data, *(table[blocks] for table in self[1:]))
-
 
 class Packets(NamedTuple):
+    """A tile's bytes, and where each block's are.
+
+    A piece is some passes of one codeword segment, from one packet. A block's pieces form a linked list, in
+    which 0 is the end.
+    """
+
     data: np.ndarray
-    blocks: np.ndarray
+    headers: np.ndarray  # what the packet headers have said of each block
     pieces: np.ndarray
-    intact: bool
 
 
 @helper

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ratelab.classical.jpeg2000.syntax import jp2
@@ -22,7 +21,7 @@ _YCBCR = {
     jp2.YPBPR_1250: (BT601, True),
     jp2.E_SYCC: (BT601, False),
 }
-_COLOUR_COUNTS = {
+COLOUR_COUNTS = {
     **dict.fromkeys([jp2.BLACK_IS_ONE, jp2.WHITE_IS_ONE, jp2.GREY], 1),
     **dict.fromkeys([*_YCBCR, jp2.PHOTO_YCC, jp2.CMY, jp2.SRGB], 3),
     **dict.fromkeys([jp2.CMYK, jp2.YCCK], 4),
@@ -38,7 +37,7 @@ def colour_space(description: jp2.Description, colours: Sequence[Component]) -> 
     if description.has_profile:
         return plain
     for space in description.colour_spaces:  # a file may offer several (T.800 I.5.3.3)
-        if space is not None and _COLOUR_COUNTS.get(space, len(colours) + 1) <= len(colours):
+        if space is not None and COLOUR_COUNTS.get(space, len(colours) + 1) <= len(colours):
             return space
     if description.colour_spaces:
         if (first := description.colour_spaces[0]) != jp2.SRGB:  # grey files are often marked so
@@ -51,30 +50,24 @@ def colour_space(description: jp2.Description, colours: Sequence[Component]) -> 
     return jp2.SYCC if subsampled else plain
 
 
-def colour_count(space: int) -> int:
-    return _COLOUR_COUNTS[space]
-
-
 def to_grey_or_rgb(x: Tensor, formats: Sequence[Component], space: int) -> Tensor:
     """`x` holds a space's colours, each as unsigned samples over their peak."""
-    depths = torch.tensor([component.depth for component in formats], dtype=x.dtype)[:, None, None]
-    peaks = 2**depths - 1
+
+    def by_channel(values: Sequence[float]) -> Tensor:
+        return x.new_tensor(values)[:, None, None]
+
     if space in _YCBCR or space == jp2.PHOTO_YCC:
-        in_8_bits = x[:3] * (peaks * 2 ** (8 - depths))[:3]
+        depths = by_channel([component.depth for component in formats[:3]])
+        peaks = (2**depths - 1) * 2 ** (8 - depths)
+        in_8_bits = x[:3] * peaks
         if space == jp2.PHOTO_YCC:
             report_loss("turned from PhotoYCC into RGB, with highlights clipped")
-            zeros, scales = (
-                x.new_tensor(row)[:, None, None] for row in (_PHOTO_YCC_ZEROS, _PHOTO_YCC_SCALES)
-            )
+            zeros, scales = by_channel(_PHOTO_YCC_ZEROS), by_channel(_PHOTO_YCC_SCALES)
             rgb = mix_channels(_PHOTO_YCC_TO_RGB, (in_8_bits - zeros) * scales / 255)
         else:
             luma, video_range = _YCBCR[space]
-            zeros = x.new_tensor([16 * video_range, 128, 128])[:, None, None]
-            spans = (
-                x.new_tensor([219, 224, 224])[:, None, None]
-                if video_range
-                else (peaks * 2 ** (8 - depths))[:3]
-            )
+            zeros = by_channel([16 * video_range, 128, 128])
+            spans = by_channel([219, 224, 224]) if video_range else peaks
             rgb = mix_channels(ycbcr_matrices(luma)[1], (in_8_bits - zeros) / spans)
         rgb = rgb.clamp_(0, 1) * (1 - x[3] if space == jp2.YCCK else 1)
     else:

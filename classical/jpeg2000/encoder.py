@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.jpeg2000.code_blocks import CodedBlocks
-from ratelab.classical.jpeg2000.layout import BAND, OFFSET, Layout
+from ratelab.classical.jpeg2000.layout import Layout
 from ratelab.classical.jpeg2000.quantization import DeadZone, band_gains, band_steps, header_fields, quantize
 from ratelab.classical.jpeg2000.syntax import jp2, marker_writer
 from ratelab.classical.jpeg2000.syntax import parameters as p
 from ratelab.classical.jpeg2000.tier1.block_encoder import encode_blocks
-from ratelab.classical.jpeg2000.tier2.packet_writer import write_packets
+from ratelab.classical.jpeg2000.tier2.packets import write_packets
 from ratelab.classical.jpeg2000.tier2.progression import packet_order
 from ratelab.classical.jpeg2000.tier2.rate_allocation import Truncation, best_of
 from ratelab.classical.jpeg2000.transforms import transform_colour, transform_wavelet
 from ratelab.classical.transforms import color
 from ratelab.errors import RatelabError
+from ratelab.native.records import table_of
 from ratelab.native.threads import in_threads, thread_count
 
 _MAX_TILES = 65535
@@ -74,8 +75,8 @@ class Encoder:
         for layout in self.layouts:
             self._transform(x, layout.tile, self.coefficients[start : start + layout.samples])
             blocks.append(layout.blocks.copy())
-            blocks[-1][:, OFFSET] += start
-            blocks[-1][:, BAND] += len(bands)
+            blocks[-1]["offset"] += start
+            blocks[-1]["band"] += len(bands)
             bands += [(start + b.offset, b.stride, b.y1 - b.y0, b.x1 - b.x0) for b in layout.bands]
             start += layout.samples
         self.blocks, self.bands = np.concatenate(blocks), np.array(bands, np.int64)
@@ -109,11 +110,12 @@ class Encoder:
         return Draft(self, steps, coded, coded.passes)
 
     def _code(self, steps: np.ndarray, zone: DeadZone) -> CodedBlocks:
+        scales, limits = (1 / self.by_band(steps)).astype(np.float32), tuple(np.array(zone, np.float32))
+
         def work(first: int) -> None:
-            share = slice(first, None, self.threads)
-            quantize(
-                self.coefficients, self.bands[share].copy(), self.by_band(steps)[share], zone, self.indices
-            )
+            energies = np.empty((3, self.bands[:, 3].max() + 2), np.float32)
+            share = first, self.threads
+            quantize(self.coefficients, self.bands, share, scales, limits, energies, self.indices)
 
         in_threads(work, range(min(self.threads, len(self.bands))), self.threads)
         return encode_blocks(self.blocks, self.indices, self.coefficients, self.by_block(steps), False)
@@ -123,7 +125,7 @@ class Encoder:
         return np.tile(table.ravel(), len(self.layouts))
 
     def by_block(self, table: np.ndarray) -> np.ndarray:
-        return self.by_band(table)[self.blocks[:, BAND]]
+        return self.by_band(table)[self.blocks["band"]]
 
 
 class Draft:
@@ -155,7 +157,7 @@ class Draft:
 
     @cached_property
     def truncation(self) -> Truncation:
-        return Truncation(self.coded, self.weights, self.coded.passes)
+        return Truncation(self.coded, self.weights)
 
     def gain(self, passes: np.ndarray) -> float:
         """How much squared error these passes take out of the picture."""
@@ -163,13 +165,13 @@ class Draft:
 
     def write(self, passes: np.ndarray) -> bytes:
         """The file that holds this many passes of each block."""
-        encoder = self.encoder
+        encoder, coded = self.encoder, self.coded
         earlier = self.truncation.layered(passes, encoder.form.layers) if encoder.form.layers > 1 else []
         table = np.stack([np.zeros_like(passes), *earlier, passes])
+        plan = table_of(passes=table, end=coded.starts + coded.lengths[np.arange(len(passes)), table])
         tiles, start = [], 0
         for layout, order in zip(encoder.layouts, encoder.orders, strict=True):
             own = slice(start, start := start + layout.block_count)
-            part = self.coded.part(own), self.zero_planes[own], np.ascontiguousarray(table[:, own])
-            tiles.append(write_packets(layout.groups, order, *part))
+            tiles.append(write_packets(layout, order, plan[:, own].copy(), self.zero_planes[own], coded.data))
         codestream = marker_writer.codestream(self.header, tiles)
         return jp2.wrap(codestream, encoder.size, encoder.form.profile) if encoder.form.boxed else codestream

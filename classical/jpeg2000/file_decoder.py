@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.arguments import check_count
-from ratelab.classical.jpeg2000.colour_spaces import colour_count, colour_space, to_grey_or_rgb
+from ratelab.classical.jpeg2000.colour_spaces import COLOUR_COUNTS, colour_space, to_grey_or_rgb
 from ratelab.classical.jpeg2000.syntax import jp2
 from ratelab.classical.jpeg2000.syntax.marker_reader import read_codestream
 from ratelab.classical.jpeg2000.syntax.parameters import MAX_LEVELS, PROGRESSIONS, Area, Component
@@ -43,7 +43,7 @@ def decode_picture(data: bytes, reduce: int, layers: int | None, partial: bool) 
     flat, planes = decoder.decode()
     channels = jp2.channels(planes, decoder.components, description)
     space = colour_space(description, [c for _, c, kind in channels if kind in (None, jp2.COLOUR)])
-    colours = colour_count(space)
+    colours = COLOUR_COUNTS[space]
     alphas = [c for c in channels[colours:] if c[2] in (jp2.OPACITY, jp2.PREMULTIPLIED_OPACITY)]
     if len(channels) == colours + 1 and channels[-1][2] is None:
         alphas = channels[-1:]

@@ -1,7 +1,7 @@
 """How a tile divides into resolutions, subbands, precincts and code-blocks (T.800 B.5 to B.7).
 
 A tile's coefficients lie in one flat array: component after component, each as the usual mosaic of subbands.
-Precincts and code-blocks are rows of integer tables, which compiled loops can read.
+Precincts and code-blocks are records in tables, which compiled loops can read.
 """
 
 from collections.abc import Sequence
@@ -12,11 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratelab.classical.jpeg2000.syntax.parameters import Area, Coding, Component
+from ratelab.native.records import table_of
 
-# The columns of `Layout.blocks`. A block of a resolution that is left out has no width.
-OFFSET, STRIDE, WIDTH, HEIGHT, ORIENTATION, BAND = range(6)
-# The columns of `Layout.groups`: the rectangle of blocks that a precinct has in one subband.
-FIRST_BLOCK, BLOCK_STRIDE, ACROSS, DOWN, TREE = range(5)
 NODES_A_BLOCK = 3  # a tag tree never has more nodes than this for each leaf
 
 
@@ -100,7 +97,7 @@ class Layout:
 
     @cached_property
     def blocks(self) -> np.ndarray:
-        """Band after band, each in raster order."""
+        """Band after band, each in raster order. A block of a resolution that is left out has no width."""
         table = np.array(self.bands, np.int64)
         owner, row, column = _enumerate_cells(table[:, -2], table[:, -1])
         _, _, orientation, offset, stride, kept, x0, y0, x1, y1, bx, by, *_ = table[owner].T
@@ -108,7 +105,10 @@ class Layout:
         right, bottom = np.minimum(left + (1 << bx), x1), np.minimum(top + (1 << by), y1)
         left, top = np.maximum(left, x0), np.maximum(top, y0)
         offset = offset + (top - y0) * stride + left - x0
-        return np.stack([offset, stride, (right - left) * kept, bottom - top, orientation, owner], 1)
+        width, height = (right - left) * kept, bottom - top
+        return table_of(
+            offset=offset, stride=stride, width=width, height=height, orientation=orientation, band=owner
+        )
 
     @cached_property
     def _precinct_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -126,7 +126,7 @@ class Layout:
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """(precincts, 3, 5). The lowest resolution has one subband, so its other two groups are empty."""
+        """The rectangle of blocks that each precinct has in each of three subbands, some of them empty."""
         (_, number, first_band, *_), row, column = self._precinct_cells
         table = np.array(self.bands, np.int64)
         counts = table[:, -2] * table[:, -1]
@@ -139,7 +139,7 @@ class Layout:
         nodes = NODES_A_BLOCK * across * down
         first = (np.cumsum(counts) - counts)[band] + top * stride + left
         tree = np.cumsum(nodes).reshape(nodes.shape) - nodes
-        return np.ascontiguousarray(np.stack([first, stride, across, down, tree], 2))
+        return table_of(first=first, stride=stride, across=across, down=down, tree=tree)
 
 
 def planes_of(flat: np.ndarray, areas: Sequence[Area]) -> list[np.ndarray]:

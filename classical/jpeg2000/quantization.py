@@ -58,26 +58,20 @@ def header_fields(step: float, band: int, depth: int) -> tuple[int, int]:
     return depth + gain_bits(band) + 1 - power, round(fraction * 4096) - 2048
 
 
-def quantize(
-    coefficients: np.ndarray, bands: np.ndarray, steps: np.ndarray, zone: DeadZone, out: np.ndarray
-) -> None:
-    """`bands` has rows of (offset, stride, height, width) in the flat arrays."""
-    energies = np.empty((3, bands[:, 3].max() + 2), np.float32)
-    _quantize(coefficients, bands, (1 / steps).astype(np.float32), np.array(zone, np.float32), energies, out)
-
-
 @kernel
-def _quantize(
+def quantize(
     coefficients: np.ndarray,
     bands: np.ndarray,
+    share: tuple[int, int],
     scales: np.ndarray,
-    zone: np.ndarray,
+    zone: tuple,
     energies: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    alone, crowded, saturation, cap, bias = zone[0], zone[1], zone[2], zone[3], zone[4]
+    """`bands` has rows of (offset, stride, height, width) in the flat arrays. `share` is (first, step)."""
+    alone, crowded, saturation, cap, bias = zone
     zero, one, two = np.float32(0), np.float32(1), np.float32(2)
-    for band in range(len(bands)):
+    for band in range(share[0], len(bands), share[1]):
         offset, stride, height, width = bands[band, 0], bands[band, 1], bands[band, 2], bands[band, 3]
         scale, rate = scales[band], one / saturation
         # Three rows of energies take turns, each with a zero at both ends.

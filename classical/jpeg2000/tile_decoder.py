@@ -5,18 +5,18 @@ from typing import TypeVar
 
 import numpy as np
 
-from ratelab.classical.jpeg2000.layout import BAND, Layout, planes_of
+from ratelab.classical.jpeg2000.layout import Layout, planes_of
 from ratelab.classical.jpeg2000.syntax.marker_reader import Codestream, Tile
-from ratelab.classical.jpeg2000.syntax.parameters import Coding, Component, damaged
+from ratelab.classical.jpeg2000.syntax.parameters import Coding, damaged
 from ratelab.classical.jpeg2000.tier1 import block_decoder
-from ratelab.classical.jpeg2000.tier2.packet_reader import read_packets
+from ratelab.classical.jpeg2000.tier2.packets import read_packets
 from ratelab.classical.jpeg2000.tier2.progression import packet_order
 from ratelab.classical.jpeg2000.transforms import transform_colour, transform_wavelet
 from ratelab.errors import RatelabError
 from ratelab.native.compilation import kernel
 from ratelab.native.threads import in_threads, thread_count
 
-Setting = TypeVar("Setting")
+Parameters = TypeVar("Parameters")
 
 
 class Decoder:
@@ -59,15 +59,17 @@ class Decoder:
         if self.packets_left < 0 or self.block_visits_left < 0:
             raise damaged("it promises far more packets or code-blocks than its bytes can hold")
 
-        bands, steps = self._band_tables(layout, tile, codings)
+        bands = self._bands(layout, tile, codings)
         order = packet_order(layout.precincts, organization, tile.header.volumes or main.volumes)
-        styles = bands[layout.blocks[:, BAND], block_decoder.STYLE]
+        styles = bands["style"][layout.blocks["band"]]
         body, packed = b"".join(tile.bodies), b"".join(tile.packed_headers)
-        packets = read_packets(layout, order, styles, body, packed, self.layers or organization.layers)
-        if not (packets.intact or self.partial):
+        packets, intact = read_packets(
+            layout, order, styles, body, packed, self.layers or organization.layers
+        )
+        if not (intact or self.partial):
             raise damaged(f"the packets of tile {index} do not fit its data")
         flat = np.zeros(layout.samples, self.dtype)
-        if not (block_decoder.decode_blocks(layout, packets, bands, steps, flat) or self.partial):
+        if not (block_decoder.decode_blocks(layout, packets, bands, flat) or self.partial):
             raise damaged(f"a code-block of tile {index} is corrupt")
 
         planes = planes_of(flat, layout.areas)
@@ -83,42 +85,34 @@ class Decoder:
             count = planes[0].size
             transform_colour(flat[: 3 * count].reshape(3, count), codings[0].reversible, inverse=True)
         for plane, component in zip(planes, self.components, strict=True):
-            _finish(plane.reshape(-1), _limits(component).astype(self.dtype))
+            half = 1 << (component.depth - 1)
+            _finish(plane.reshape(-1), *map(self.dtype, (-half, half - 1, 0 if component.signed else half)))
         return flat, planes
 
     def _for_each_component(
-        self, tile: Mapping[int | None, Setting], main: Mapping[int | None, Setting]
-    ) -> list[Setting]:
-        """A tile's own settings go before the main ones, and a component's own before the default (A.6)."""
+        self, tile: Mapping[int | None, Parameters], main: Mapping[int | None, Parameters]
+    ) -> list[Parameters]:
+        """A tile's own parameters go before the main ones, and a component's own before the default (A.6)."""
         count = len(self.components)
         return [tile.get(c) or tile.get(None) or main.get(c) or main[None] for c in range(count)]
 
-    def _band_tables(
-        self, layout: Layout, tile: Tile, codings: list[Coding]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _bands(self, layout: Layout, tile: Tile, codings: list[Coding]) -> np.ndarray:
         quantizations = self._for_each_component(tile.header.quantization, self.stream.header.quantization)
         shifts = self.stream.header.roi_shifts | tile.header.roi_shifts
-        rows, steps = [], []
+        rows = []
         for band in layout.bands:
             c = band.component
             planes, step = quantizations[c].of_band(band.number, self.components[c].depth)
             shift = shifts.get(c, 0)
             if max(planes, 0) + shift > block_decoder.MAX_PLANES:
                 raise RatelabError(f"this JPEG 2000 file has more than {block_decoder.MAX_PLANES} bit-planes")
-            rows.append((planes + shift, codings[c].block_style, shift, codings[c].reversible))
-            steps.append(step)
-        return np.array(rows, np.int64), np.array(steps)
-
-
-def _limits(component: Component) -> np.ndarray:
-    """The least and the greatest sample before the level shift, and that shift (G.1)."""
-    half = 1 << (component.depth - 1)
-    return np.array([-half, half - 1, 0 if component.signed else half])
+            rows.append((planes + shift, codings[c].block_style, shift, codings[c].reversible, step))
+        return np.array(rows, block_decoder.BAND)
 
 
 @kernel
-def _finish(samples: np.ndarray, limits: np.ndarray) -> None:
-    low, high, shift = limits[0], limits[1], limits[2]
+def _finish(samples: np.ndarray, low: float, high: float, shift: float) -> None:
+    """Round, clip and undo the level shift (G.1)."""
     for i in range(len(samples)):
         value = np.rint(samples[i])
         value = value if value > low else low  # written so that NaN, from absurd step sizes, goes too

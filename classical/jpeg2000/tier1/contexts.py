@@ -1,4 +1,4 @@
-"""The block coder's state and its contexts (T.800 D.3), shared by the encoder and the decoder.
+"""The block coder's contexts (T.800 D.3).
 
 One 64-bit word describes a column of a stripe: four samples and all their neighbours. Bits 0 to 17 hold the
 significance of six rows of three samples, and bits 18 to 35 their signs:
@@ -16,17 +16,12 @@ refined. A few operations on the word find the samples that a pass codes; the ot
 
 import numpy as np
 
-from ratelab.classical.jpeg2000.code_blocks import BYPASS
 from ratelab.classical.jpeg2000.tier1.mq import packed_state
-from ratelab.native.compilation import at, helper, inlined, whole
+from ratelab.native.compilation import at, inlined, whole
 
 OWN = 1 << 4 | 1 << 7 | 1 << 10 | 1 << 13
 SIGNS, VISITED, REFINED = 18, 36, 37
 RUN_LENGTH, UNIFORM = 17, 18
-SIGNIFICANCE_PASS, REFINEMENT_PASS, CLEANUP_PASS = 1, 2, 0  # a pass's number modulo 3
-
-MAX_SAMPLES = 4096
-_MAX_WORDS = (1024 + 2) * 3  # the widest block, with a border
 
 
 def _zero_context(orientation: int, window: int) -> int:
@@ -50,18 +45,8 @@ def _sign_context(pairs: int) -> int:
 
 _ZERO_CONTEXTS = np.array([_zero_context(o, window) for o in range(4) for window in range(512)], np.uint8)
 _SIGN_CONTEXTS = np.array([_sign_context(pairs) for pairs in range(256)], np.uint8)
-_INITIAL = np.array([packed_state({0: 4, RUN_LENGTH: 3, UNIFORM: 46}.get(i, 0)) for i in range(19)])  # D.7
-
-
-def new_state() -> tuple[np.ndarray, np.ndarray]:
-    """Room for the words of any block, and for the probability states."""
-    return np.empty(_MAX_WORDS, np.int64), np.empty(len(_INITIAL), np.int32)
-
-
-@helper
-def reset(states: np.ndarray) -> None:
-    for context in range(len(_INITIAL)):
-        states[context] = _INITIAL[context]
+# Table D.7.
+INITIAL_STATES = np.array([packed_state({0: 4, RUN_LENGTH: 3, UNIFORM: 46}.get(i, 0)) for i in range(19)])
 
 
 @inlined
@@ -117,9 +102,3 @@ def make_significant(
     words[at(other)] |= edge << 1
     words[at(other + 1)] |= edge
     return bits << place
-
-
-@helper
-def is_raw(style: int, number: int) -> bool:
-    """Whether a pass bypasses the arithmetic coder (table D.9)."""
-    return style & BYPASS != 0 and number >= 10 and number % 3 != CLEANUP_PASS

@@ -8,8 +8,10 @@ import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
 
 from ratelab.native.compilation import at, helper, inlined, whole
+from ratelab.native.records import Record, integer_record
 
 Registers = tuple[int, int, int, int]
+MARK = integer_record("width", "base", "ct", "position")
 
 # Table C.2: Qe, the next state after an MPS, and the next after an LPS.
 # fmt: off
@@ -62,41 +64,7 @@ def _refill(data: np.ndarray, c: int, ct: int, position: int) -> tuple[int, int,
 def start_decoding(data: np.ndarray, raw: bool) -> Registers:
     """INITDEC. `data` is a zero byte, the segment, then 0xFF 0xFF, which reading never passes."""
     c, ct, position = _refill(data, whole(0), 0 if raw else -15, whole(1))
-    return 0x8000, c, ct, position
-
-
-@inlined
-def decode(
-    coder: Registers, data: np.ndarray, states: np.ndarray, context: int, raw: bool
-) -> tuple[Registers, int]:
-    """DECODE (C.3.2), or the next bit of a raw segment (D.6), which is stuffed in the same way."""
-    a, c, ct, position = coder
-    if raw:
-        ct -= 1
-        bit = (c >> ct) & 1
-    else:
-        state = whole(states[at(context)])
-        qe = state >> 16
-        a -= qe
-        lower = -whole(c < (qe << ct))
-        lps = (lower & 1) ^ whole(a < qe)
-        c -= (qe << ct) & ~lower
-        a ^= (a ^ qe) & lower
-        shift = leading_zeros(a) - 48
-        states[at(context)] = _NEXT[at((state & 0xFFFF) + lps + whole(a < 0x8000))]
-        bit = ((state >> 2) & 1) ^ lps
-        a <<= shift
-        ct -= shift
-    if ct < 15:
-        c, ct, position = _refill(data, c, ct, position)
-    return (a, c, ct, position), bit
-
-
-@helper
-def start_encoding(out: np.ndarray, start: int) -> Registers:
-    """INITENC. The byte before `start` is overwritten."""
-    out[start - 1] = 0
-    return 0x8000, 0, 12, start - 1
+    return whole(0x8000), c, ct, position
 
 
 @inlined
@@ -113,23 +81,39 @@ def _emit(out: np.ndarray, c: int, position: int) -> tuple[int, int, int]:
 
 
 @inlined
-def encode(coder: Registers, out: np.ndarray, states: np.ndarray, context: int, bit: int) -> Registers:
-    """ENCODE (C.2.2)."""
+def code(
+    coder: Registers, data: np.ndarray, states: np.ndarray, context: int, bit: int, writing: bool, raw: bool
+) -> tuple[Registers, int]:
+    """ENCODE `bit` (C.2.2), or DECODE one in its place (C.3.2). A `raw` segment (D.6) is only stuffed."""
     a, c, ct, position = coder
-    state = whole(states[at(context)])
-    qe = state >> 16
-    a -= qe
-    lps = ((state >> 2) & 1) ^ bit
-    lower = -(lps ^ whole(a < qe))
-    c += qe & ~lower
-    a ^= (a ^ qe) & lower
-    shift = leading_zeros(a) - 48
-    states[at(context)] = _NEXT[at((state & 0xFFFF) + lps + whole(a < 0x8000))]
-    a <<= shift
-    while shift >= ct:
-        shift -= ct
-        c, ct, position = _emit(out, c << ct, position)
-    return a, c << shift, ct - shift, position
+    if raw:
+        ct -= 1
+        bit = (c >> ct) & 1
+    else:
+        state = whole(states[at(context)])
+        qe, mps = state >> 16, (state >> 2) & 1
+        a -= qe
+        if writing:
+            lps = mps ^ bit
+            lower = -(lps ^ whole(a < qe))
+            c += qe & ~lower
+        else:
+            lower = -whole(c < (qe << ct))
+            lps = (lower & 1) ^ whole(a < qe)
+            c -= (qe << ct) & ~lower
+        a ^= (a ^ qe) & lower
+        shift = leading_zeros(a) - 48
+        states[at(context)] = _NEXT[at((state & 0xFFFF) + lps + whole(a < 0x8000))]
+        a, bit = a << shift, mps ^ lps
+        if writing:
+            while shift >= ct:
+                shift -= ct
+                c, ct, position = _emit(data, c << ct, position)
+            c <<= shift
+        ct -= shift
+    if not writing and ct < 15:
+        c, ct, position = _refill(data, c, ct, position)
+    return (a, c, ct, position), bit
 
 
 @helper
@@ -143,20 +127,20 @@ def flush(coder: Registers, out: np.ndarray) -> int:
 
 
 @helper
-def mark(coder: Registers, out: np.ndarray) -> Registers:
-    """The interval now, for `shortest_end`: its width, its base with the open byte, CT and the position."""
-    a, c, ct, position = coder
-    return a, (whole(out[position]) << (27 - ct)) + c, ct, position
+def set_mark(mark: Record, coder: Registers, out: np.ndarray) -> None:
+    """Note the present interval. Its base includes the byte that a carry may still change."""
+    mark.width, c, mark.ct, mark.position = coder
+    mark.base = (whole(out[mark.position]) << (27 - mark.ct)) + c
 
 
 @helper
-def shortest_end(marked: np.ndarray, out: np.ndarray, start: int, end: int) -> int:
+def shortest_end(mark: Record, out: np.ndarray, start: int, end: int) -> int:
     """Where the finished bytes can be cut so that all that was coded before a `mark` still decodes.
 
     A decoder continues cut data with ones (D.4.1). That number must lie in the marked interval.
     """
-    low, high = marked[1] << 24, (marked[1] + marked[0]) << 24
-    unit, cut = 1 << (51 - marked[2]), marked[3] + 1
+    low, high = mark.base << 24, (mark.base + mark.width) << 24
+    unit, cut = 1 << (51 - mark.ct), mark.position + 1
     value = out[cut - 1] * unit
     while cut < end and unit >= 256 and (cut <= start or not low < value + unit <= high):
         unit >>= 7 if out[cut - 1] == 0xFF else 8

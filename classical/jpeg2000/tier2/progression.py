@@ -6,12 +6,13 @@ import numpy as np
 
 from ratelab.classical.jpeg2000.layout import Precincts
 from ratelab.classical.jpeg2000.syntax.parameters import MAX_LEVELS, PROGRESSIONS, Organization, Volume
+from ratelab.native.records import table_of
 
 
 def packet_order(
     precincts: Precincts, organization: Organization, volumes: Sequence[Volume] = ()
 ) -> np.ndarray:
-    """Rows of (precinct, layer). The standard's nested loops amount to a sort by a progression's name."""
+    """Each packet's precinct and layer. The standard's nested loops are a sort by a progression's name."""
     component, resolution, x, y = precincts
     everything = Volume(0, 0, organization.layers, MAX_LEVELS + 1, 1 << 16, organization.progression)
     sent = np.zeros(len(component), np.int64)
@@ -26,5 +27,5 @@ def packet_order(
         keys = {"L": [layer], "R": [resolution[precinct]], "C": [component[precinct]]}
         keys["P"] = [y[precinct], x[precinct]]
         order = np.lexsort([key for letter in PROGRESSIONS[volume.progression] for key in keys[letter]][::-1])
-        parts.append(np.stack([precinct[order], layer[order]], 1))
+        parts.append(table_of(precinct=precinct[order], layer=layer[order]))
     return np.concatenate(parts)

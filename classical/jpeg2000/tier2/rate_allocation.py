@@ -1,5 +1,6 @@
 """Choosing how many passes of each code-block to keep (Taubman, 2000; T.800 J.14)."""
 
+import bisect
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,11 +15,11 @@ _LAYER_SPAN = 64  # the first layer is at least about this fraction of the whole
 class Truncation:
     """All useful cuts of all blocks, in the order of the distortion that they remove for a byte."""
 
-    def __init__(self, coded: CodedBlocks, weights: np.ndarray, available: np.ndarray) -> None:
+    def __init__(self, coded: CodedBlocks, weights: np.ndarray) -> None:
         """`weights` turn each block's squared steps into squared error in the picture."""
-        self.lengths, self.available = coded.lengths, available
+        self.lengths = coded.lengths
         slopes: np.ndarray = np.zeros(coded.gains.shape)
-        _hull_slopes(coded.lengths, coded.gains, available, slopes, np.empty(slopes.shape[1], np.int64))
+        _hull_slopes(coded.lengths, coded.gains, coded.passes, slopes, np.empty(slopes.shape[1], np.int64))
         blocks, passes = np.nonzero(slopes)
         order = np.argsort(-slopes[blocks, passes] * weights[blocks], kind="stable")
         self.blocks, self.passes = blocks[order], passes[order]
@@ -58,11 +59,8 @@ class Truncation:
         return int(self.lengths[np.arange(len(passes)), passes].sum())
 
     def _most_cuts(self, fits: Callable[[np.ndarray], bool]) -> int:
-        low, high = 0, len(self.blocks)
-        while low < high:
-            middle = (low + high + 1) // 2
-            low, high = (middle, high) if fits(self.first(middle)) else (low, middle - 1)
-        return low
+        falling = range(len(self.blocks), 0, -1)
+        return len(falling) - bisect.bisect_left(falling, True, key=lambda cuts: fits(self.first(cuts)))
 
 
 def best_of(versions: Sequence[CodedBlocks], byte_cost: float) -> tuple[CodedBlocks, np.ndarray]:
