@@ -21,6 +21,7 @@ highlight_language = "text"
 html_theme = "furo"
 html_title = f"ratelab {release}"
 html_show_copyright = html_copy_source = False
+html_static_path = html_css_files = ["wide.css"]
 
 default_role = "py:obj"  # so `Codec` in a docstring is a link
 add_module_names = False
@@ -50,7 +51,7 @@ def add_navigation(app, page, source):
 
 
 def link_across_packages(app, environment, node, content):
-    """Sphinx looks for a name in the docstring's own package. Link one that just one other package has."""
+    """Link a class that Sphinx does not find in the docstring's package, if exactly one other has it."""
     if node["refdomain"] != "py":
         return None
     python, name = environment.get_domain("py"), node["reftarget"].removeprefix("ratelab.")
@@ -75,12 +76,20 @@ def as_restructured_text(app, kind, name, value, options, lines):
 
 
 def show_constructor(app, kind, name, value, options, signature, result):
-    """Sphinx would show the arguments of `Codec.__new__`, which takes any."""
+    """Show a codec's `__init__` in place of `Codec.__new__`, and hide a constructor that is private."""
+    if kind == "class" and re.search(r"[( ]_\w+:", signature or ""):
+        return "", None
     if kind == "class" and issubclass(value, ratelab.Codec):
         own = inspect.signature(value.__init__)
         own = own.replace(parameters=list(own.parameters.values())[1:], return_annotation=own.empty)
         return stringify_signature(own, unqualified_typehints=True), None
     return None
+
+
+def skip_plain_override(app, kind, name, value, skip, options):
+    """A codec's method without a docstring of its own only repeats the contract in `Codec`."""
+    is_override = inspect.isfunction(value) and name in vars(ratelab.Codec) and name != "forward"
+    return True if kind == "class" and is_override and not value.__doc__ else None
 
 
 def add_index(app, error):
@@ -94,5 +103,6 @@ def setup(app):
     app.connect("source-read", add_navigation)
     app.connect("autodoc-process-docstring", as_restructured_text)
     app.connect("autodoc-process-signature", show_constructor)
+    app.connect("autodoc-skip-member", skip_plain_override)
     app.connect("missing-reference", link_across_packages)
     app.connect("build-finished", add_index)
