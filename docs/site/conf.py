@@ -71,6 +71,7 @@ def as_restructured_text(app, kind, name, value, options, lines):
             paragraphs[index] = "::\n\n" + textwrap.indent(text, "  ")
         elif not text.startswith(">>>"):
             text = re.sub(r"(`[^`]*`)|([*|])", lambda found: found[1] or f"\\{found[2]}", text)
+            text = re.sub(r"(https://\S+)\n(?=\S)", r"\1\n\n", text)  # a paper's address ends its paragraph
             paragraphs[index] = re.sub(r"(docs/[\w-]+)\.md", r":doc:`/\1`", text)
     lines[:] = "\n\n".join(paragraphs).split("\n")
 
