@@ -1,5 +1,6 @@
 """Arithmetic, spelled out one rounded operation at a time, and conversions between types."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,7 +58,7 @@ def _mul(a: Operand, b: Operand) -> Any:
 @replaces("div", checked=False)
 def _divide(a: Operand, b: Operand, rounding_mode: str | None = None) -> Any:
     if rounding_mode == "floor":
-        return _floor_divide(a, b)
+        return _in_float64(np.floor_divide, a, b)
     x, y = _floats(a, b)
     return NotImplemented if _has_floats(a, b) else torch.div(x, y, rounding_mode=rounding_mode)
 
@@ -71,19 +72,8 @@ def _in_float64(formula: Callable[..., np.ndarray], a: Operand, b: Operand) -> T
     return torch.empty_like(x).copy_(torch.from_numpy(formula(*arrays)).reshape(x.shape))
 
 
-@replaces("floor_divide", checked=False)
-def _floor_divide(a: Operand, b: Operand) -> Tensor:
-    return _in_float64(np.floor_divide, a, b)
-
-
-@replaces("remainder", checked=False)
-def _remainder(a: Operand, b: Operand) -> Tensor:
-    return _in_float64(np.remainder, a, b)
-
-
-@replaces("fmod", checked=False)
-def _fmod(a: Operand, b: Operand) -> Tensor:
-    return _in_float64(np.fmod, a, b)
+for _name in ("floor_divide", "remainder", "fmod"):  # NumPy has the same names
+    replaces(_name, checked=False)(functools.partial(_in_float64, getattr(np, _name)))
 
 
 @replaces("pow", checked=False)

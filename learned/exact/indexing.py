@@ -66,9 +66,8 @@ replaces("scatter_add", integers_too=True)(functools.partial(_scatter, reduce="a
 @replaces("sort", checked=False, integers_too=True)
 def _sort(x: Tensor, dim: int = -1, descending: bool = False, stable: bool | None = None) -> Any:
     """Equal values keep their order."""
-    order = torch.sort(x + 0.0 if x.is_floating_point() else x, dim=dim, descending=descending, stable=True)[
-        1
-    ]
+    keys = x + 0.0 if x.is_floating_point() else x  # −0 becomes +0
+    order = torch.sort(keys, dim=dim, descending=descending, stable=True).indices
     return x.gather(dim, order), order
 
 

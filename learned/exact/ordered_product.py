@@ -8,20 +8,16 @@ and not on the shapes, the threads, or values that meet a weight of zero.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from torch import Tensor
 
 from ratelab.native.compilation import compiled
 from ratelab.native.threads import in_threads
+from ratelab.native.vectors import LANES, load, store, zeros
 
-_ROWS, _LANES = 6, 16  # a tile of sums that fills the registers of AVX2; they do not change the result
+_ROWS = 6  # so many vectors of sums fill the registers of AVX2; the number does not change the result
 _WORK_OF_A_THREAD = 1 << 24  # fewer products than this do not repay starting one
 
 
@@ -37,7 +33,7 @@ def ordered_product(left: Tensor, right: Tensor, term_dims: int = 1) -> Tensor:
         offsets = [_offsets(right.shape[a:b], right.stride()[a:b]) for a, b in cuts]
         memory = right.as_strided((1 + sum(int(part.max()) for part in offsets),), (1,))
         arrays = left.contiguous().numpy(), memory.numpy(), *offsets, result.numpy()
-        panels = groups * -(-result.shape[2] // _LANES)
+        panels = groups * -(-result.shape[2] // LANES)
         threads = min(torch.get_num_threads(), panels, result.numel() * count // _WORK_OF_A_THREAD)
         threads = max(threads, 1)
         edges = [panels * thread // threads for thread in range(threads + 1)]
@@ -64,59 +60,29 @@ def _multiply(
     last: int,
 ) -> None:
     """Gather a panel of columns, and pass every row of `left` over it."""
-    panel, sums = np.zeros((len(terms), _LANES), left.dtype), np.empty((_ROWS, _LANES), left.dtype)
-    rows, panels = left.shape[1], (len(columns) + _LANES - 1) // _LANES
+    panel, sums = np.zeros((len(terms), LANES), left.dtype), np.empty((_ROWS, LANES), left.dtype)
+    rows, panels = left.shape[1], (len(columns) + LANES - 1) // LANES
     for job in range(first, last):
-        group, start = job // panels, job % panels * _LANES
-        lanes = min(_LANES, len(columns) - start)
+        group, start = job // panels, job % panels * LANES
+        lanes = min(LANES, len(columns) - start)
         own = columns[start : start + lanes]
         for term in range(len(terms)):
             base = groups[group] + terms[term]
             for lane in range(lanes):
                 panel[term, lane] = memory[base + own[lane]]
         for top in range(0, rows, _ROWS):
-            _tile(left[group], top, panel, sums)
+            # The last row stands for any beyond it.
+            r1, r2, r3 = min(top + 1, rows - 1), min(top + 2, rows - 1), min(top + 3, rows - 1)
+            r4, r5 = min(top + 4, rows - 1), min(top + 5, rows - 1)
+            s0 = s1 = s2 = s3 = s4 = s5 = zeros(left)
+            for term in range(len(terms)):
+                values = load(panel, (term, 0))
+                s0, s1 = s0 + values * left[group, top, term], s1 + values * left[group, r1, term]
+                s2, s3 = s2 + values * left[group, r2, term], s3 + values * left[group, r3, term]
+                s4, s5 = s4 + values * left[group, r4, term], s5 + values * left[group, r5, term]
+            for row, vector in enumerate((s0, s1, s2, s3, s4, s5)):
+                store(sums, (row, 0), vector)
             for row in range(min(_ROWS, rows - top)):
                 target = result[group, top + row, start:]
                 for lane in range(lanes):
                     target[lane] = sums[row, lane]
-
-
-@intrinsic
-def _tile(typing_context: Any, left: Any, top: Any, panel: Any, sums: Any) -> Any:
-    """sums = left[top : top + _ROWS] @ panel, with the last row of `left` standing for any beyond it."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, panel, sums = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2, 3)
-        )
-        rows, count = cgutils.unpack_tuple(builder, left.shape)
-        index, lane = rows.type, ir.IntType(32)
-        vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), _LANES)
-
-        def line(array: Any, number: Any) -> Any:
-            return builder.bitcast(
-                builder.gep(array.data, [builder.mul(number, index(_LANES))]), vector.as_pointer()
-            )
-
-        starts = []
-        for row in range(_ROWS):
-            wanted = builder.add(arguments[1], index(row))
-            present = builder.select(
-                builder.icmp_signed("<", wanted, rows), wanted, builder.sub(rows, index(1))
-            )
-            starts.append(builder.gep(left.data, [builder.mul(present, count)]))
-        totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in starts]
-        with cgutils.for_range(builder, count) as term:
-            values = builder.load(line(panel, term.index), align=4)
-            for start, total in zip(starts, totals, strict=True):
-                one = builder.insert_element(
-                    vector(None), builder.load(builder.gep(start, [term.index])), lane(0)
-                )
-                factor = builder.shuffle_vector(one, one, ir.VectorType(lane, _LANES)(None))
-                builder.store(builder.fadd(builder.load(total), builder.fmul(factor, values)), total)
-        for row, total in enumerate(totals):
-            builder.store(builder.load(total), line(sums, index(row)), align=4)
-        return context.get_dummy_value()
-
-    return types.void(left, types.intp, panel, sums), generate

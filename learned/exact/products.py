@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ratelab.learned.exact.ordered_product import ordered_product
-from ratelab.learned.exact.rules import NotExact, laid_out_like, replaces
+from ratelab.learned.exact.rules import COMPOSITE, NotExact, laid_out_like, replaces
 
 
 def _widened(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,9 +109,7 @@ def _add_product(x: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float 
 @replaces("einsum.default")
 def _einsum(equation: str, operands: Sequence[Tensor], path: Sequence[int] | None = None) -> Tensor:
     """Contract from left to right, since PyTorch's own order depends on whether opt_einsum is installed."""
-    return torch.ops.aten.einsum.default._op_dk(
-        torch._C.DispatchKey.CompositeImplicitAutograd, equation, operands
-    )
+    return torch.ops.aten.einsum.default._op_dk(COMPOSITE, equation, operands)
 
 
 @replaces("scaled_dot_product_attention.default")

@@ -97,11 +97,8 @@ def _interpolated(
             step = (length - 1) / (count - 1) if count > 1 else 0
         else:
             step = 1 / scale if scale else length / count
-        centres = (
-            np.arange(count) * step
-            if align_corners and not antialias
-            else (np.arange(count) + 0.5) * step - 0.5
-        )
+        indices = np.arange(count)
+        centres = indices * step if align_corners and not antialias else (indices + 0.5) * step - 0.5
         stretch = max(step, 1) if antialias else 1
         reach = int(np.ceil(stretch * (1 if kernel is _triangle else 2)))
         places = np.floor(centres).astype(np.int64)[:, None] + np.arange(1 - reach, 1 + reach)

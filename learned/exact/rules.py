@@ -11,6 +11,9 @@ from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+COMPOSITE = torch.DispatchKey.CompositeImplicitAutograd
+"""The dispatch key of the ops that PyTorch builds from others. Such an op needs no rule of its own."""
+
 _MOVE = """
     _local_scalar_dense _unsafe_index _unsafe_view as_strided cat channel_shuffle clone constant_pad_nd
     detach diag_embed embedding eye fill flip full full_like gather im2col index index_fill index_select

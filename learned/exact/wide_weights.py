@@ -4,8 +4,10 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+from ratelab.tensors.nested import map_tensors
 
 
 class WeightsInFloat64(TorchFunctionMode):
@@ -19,9 +21,8 @@ class WeightsInFloat64(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        return func(*self._cast(args), **{key: self._cast(value) for key, value in (kwargs or {}).items()})
+        args, kwargs = map_tensors(self._widened, (args, kwargs or {}))
+        return func(*args, **kwargs)
 
-    def _cast(self, value: Any) -> Any:
-        if type(value) in (tuple, list):
-            return type(value)(map(self._cast, value))
-        return value.cpu().double() if id(value) in self._weights else value
+    def _widened(self, tensor: Tensor) -> Tensor:
+        return tensor.cpu().double() if id(tensor) in self._weights else tensor

@@ -7,15 +7,14 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, Self, get_args
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ratelab.codec.container import hash_weights, read_varint
 from ratelab.errors import RatelabError, check_choice, first_line
 from ratelab.learned.foreign.checkpoints import Part, canonical, load_checkpoint, read_checkpoint, under_key
 from ratelab.learned.foreign.coder import Coder
-from ratelab.learned.foreign.padding import Padding
+from ratelab.learned.foreign.padding import USUAL_MULTIPLE, Size, rounded_up
 from ratelab.learned.foreign.payload import Payload
-from ratelab.learned.foreign.runner import Runner
 from ratelab.learned.foreign.tables import TABLES
 from ratelab.learned.foreign.wrapped import Wrapped
 from ratelab.learned.foreign.zoo import WITH_FLAGS, Zoo, our_quality, read_zoo
@@ -34,16 +33,32 @@ Architecture = Literal[
     "elic2022-chandelier",
 ]
 
-_STRIDE = 64
 _USUAL_QUALITY = 3
 _ELIC_FIXED_GROUPS = 128
 
 
-class _ReleasedRunner(Runner):
-    def hash(self, parameters_hash: bytes) -> bytes:
-        """Over the codec's whole state but the tables, as the first files have it."""
-        state = self.network.state_dict(prefix="network.")
+class _KnownCoder(Coder):
+    """Its files always hold the strings alone, and a check of their symbols."""
+
+    allowance, checkable = 0, True
+
+    def hash_of(self, network: nn.Module, parameters_hash: bytes) -> bytes:
+        """This covers the codec's whole state but the tables, as the first files have it."""
+        state = network.state_dict(prefix="network.")
         return hash_weights({key: value for key, value in state.items() if not key.endswith(TABLES)})
+
+    def read(self, data: bytes, image: Size) -> Payload:
+        """Earlier files hold a flat list of strings: those of 0.2 after the flags, and those of 0.1 alone."""
+        if data[:1] >= bytes([WITH_FLAGS]):
+            payload = super().read(data[1:], image)
+        else:
+            payload = Payload(False, b"", _split_strings(data), {})
+        if not all(isinstance(string, bytes) for string in payload.arguments):
+            return payload
+        layout = self.layout({}, exact=payload.exact)
+        if (arguments := layout.filled(list(payload.arguments), rounded_up(image, USUAL_MULTIPLE))) is None:
+            raise RatelabError("damaged .rlb file: its model has another number of strings")
+        return payload._replace(arguments=arguments)
 
 
 class CompressAi(Wrapped):
@@ -55,7 +70,6 @@ class CompressAi(Wrapped):
     """
 
     name = "compressai"
-    _allowance = 0  # its files always hold the strings alone
 
     def __new__(cls, **options: Any) -> Any:
         if options.get("pretrained") and options.get("quality") is None and options.get("weights") is None:
@@ -91,13 +105,13 @@ class CompressAi(Wrapped):
             except ValueError as error:
                 source = f" {weights}" if weights else ""
                 raise RatelabError(f"the checkpoint{source} does not fit {arch}: {error}") from None
-        super().__init__(network, exact=exact)
+        super().__init__(network, pad=USUAL_MULTIPLE, exact=exact)
         self.arch, self.metric, self.quality, self.random_weights = arch, metric, quality, stored is None
         # A saved model must open without the checkpoint or the zoo that it started from.
         self.options = {"arch": arch, "quality": quality, "metric": metric, **sizes}
         self.options |= {"exact": True} if exact else {}
-        self._runner = _ReleasedRunner(network, Padding(_STRIDE, 3, certain=True), [{}])
-        self._coder = Coder(self._runner, checkable=True)
+        self._runner.trials[3, (USUAL_MULTIPLE, USUAL_MULTIPLE)] = None  # all are known to take that
+        self._coder = _KnownCoder(self._runner, uses_tables=False)
         if note:
             self.add_caveat(note)
         self.train()
@@ -112,28 +126,6 @@ class CompressAi(Wrapped):
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         return bytes([WITH_FLAGS + self.quality]) + super().encode_payload(x, quality)
-
-    def _read(self, payload: bytes, shape: tuple[int, int, int]) -> Payload:
-        """Earlier files hold a flat list of strings: those of 0.2 after the flags, and those of 0.1 alone."""
-        if payload[:1] >= bytes([WITH_FLAGS]):
-            contents = super()._read(payload[1:], shape)
-        else:
-            contents = Payload(False, b"", split_strings(payload), {})
-        if all(isinstance(string, bytes) for string in contents.arguments):
-            strings = [[string] for string in contents.arguments]
-            return contents._replace(arguments=[strings, self._latent_shape(shape)])
-        return contents
-
-    def _latent_shape(self, shape: tuple[int, ...]) -> Any:
-        """What `compress` returns as "shape". It follows from the image's, so files leave it out."""
-        network: Any = self.network
-        z = tuple(-(-length // _STRIDE) for length in shape[1:])
-        y = tuple(4 * length for length in z)
-        if self.arch.startswith("elic"):
-            return {"y": [(channels, *y) for channels in network.groups], "hyper": z}
-        if self.arch.endswith("checkerboard"):
-            return {"y": (network.g_a[-1].out_channels, *y), "hyper": z}
-        return y if "factorized" in self.arch else z
 
 
 def _whole_zoo(*, arch: Architecture, **options: Any) -> Zoo:
@@ -175,7 +167,7 @@ def _sizes(
     return sizes
 
 
-def split_strings(payload: bytes) -> list[bytes]:
+def _split_strings(payload: bytes) -> list[bytes]:
     """The first version: after the quality, the count of strings and the lengths of all but the last."""
     count, position = read_varint(payload, 1)
     lengths = []

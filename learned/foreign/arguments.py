@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from ratelab.errors import RatelabError
 from ratelab.loading.specs import inherited_parameters
+from ratelab.tensors.devices import device_of
+from ratelab.tensors.nested import map_tensors
 
 Arguments = list[Any] | dict[str, Any]
 ADAPTER = "docs/own-model.md#other-interfaces has a ten-line adapter for such a model"
@@ -32,10 +34,9 @@ def option_name(key: str, theirs: Collection[str]) -> str:
 
 
 def method_parameters(network: nn.Module, method: str) -> dict[str, inspect.Parameter]:
-    """The named arguments of a network's method, likewise. There are none if it lacks the method."""
-    if inspect.isfunction(inspect.getattr_static(type(network), method, None)) and method not in vars(
-        network
-    ):
+    """As `constructor_parameters`, for a network's method. There are none if it lacks the method."""
+    of_its_class = inspect.getattr_static(type(network), method, None)
+    if inspect.isfunction(of_its_class) and method not in vars(network):
         return inherited_parameters(type(network), method)
     try:
         return _named(getattr(network, method))
@@ -44,9 +45,10 @@ def method_parameters(network: nn.Module, method: str) -> dict[str, inspect.Para
 
 
 def taken_by(network: nn.Module, method: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the arguments that the method names."""
+    """Those of the arguments that the method names, with their tensors on the network's device."""
     names = method_parameters(network, method) if arguments else {}
-    return {key: value for key, value in arguments.items() if key in names}
+    taken = {key: value for key, value in arguments.items() if key in names}
+    return map_tensors(lambda tensor: tensor.to(device_of(network)), taken)
 
 
 def _named(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -79,24 +81,22 @@ def decoder_call(
     """The call of `decompress`. An argument that it needs and nothing gave has its default in `compress`."""
     needed = {key for key, p in method_parameters(network, "decompress").items() if p.default is p.empty}
     defaults = {key: value for key, value in _encoder_defaults(network).items() if key in needed}
-    rest = _still_open(network, arguments, {**defaults, **level})
+    rest = _still_open(network, arguments, {**defaults, **taken_by(network, "decompress", level)})
     return ([], {**arguments, **rest}) if isinstance(arguments, dict) else (arguments, rest)
 
 
 def _of_the_result(network: Any, out: Any, known: set[str]) -> Arguments:
-    """In order if possible, and otherwise by name. The `known` arguments can come from elsewhere."""
+    """A list if they can be passed in order, or else a dict. The `known` ones can come from elsewhere."""
     if not isinstance(out, Mapping):
         return list(out) if isinstance(out, tuple) else [out]
-    parameters, named = (
-        inspect.signature(network.decompress).parameters,
-        list(_named(network.decompress).values()),
-    )
+    named = list(_named(network.decompress).values())
     given = [p for p in named if p.name in out]
     required = [p for p in named if p.default is p.empty and (p.name not in known or p.name in out)]
     if given and all(p in given for p in required):
         in_order = given == named[: len(given)] and all(p.kind is not p.KEYWORD_ONLY for p in given)
         return [out[p.name] for p in given] if in_order else {p.name: out[p.name] for p in given}
-    if len(required) == 1 and len(named) == len(parameters):  # it takes the whole dict
+    if len(required) == 1 and len(named) == len(inspect.signature(network.decompress).parameters):
+        # It takes the whole dict, in which models often report their times.
         return [{key: value for key, value in out.items() if "time" not in str(key)}]
     if not {"strings", "shape"} <= out.keys():
         wanted = " and ".join(p.name for p in required) or "strings and shape"
@@ -123,10 +123,10 @@ def other_interface(network: nn.Module, method: str, wanted: str, result: object
 def _described(value: object, depth: int = 2) -> str:
     if isinstance(value, Tensor):
         return f"a tensor {tuple(value.shape)}"
+    if value is None or isinstance(value, bytes):
+        return "None" if value is None else "bytes"
     if not (depth and isinstance(value, Mapping | list | tuple) and value):
-        return (
-            "None" if value is None else "bytes" if isinstance(value, bytes) else f"a {type(value).__name__}"
-        )
+        return f"a {type(value).__name__}"
     if isinstance(value, Mapping):
         parts = [f"{key}: {_described(item, depth - 1)}" for key, item in value.items()]
     else:

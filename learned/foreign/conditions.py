@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -65,7 +66,7 @@ def without_cuda_calls() -> Iterator[None]:
         if torch.cuda.is_initialized():
             synchronize(device)
 
-    with _replaced(torch.cuda, "synchronize", if_there_is_a_queue):
+    with patch.object(torch.cuda, "synchronize", if_there_is_a_queue):
         yield
 
 
@@ -91,23 +92,13 @@ def _watched_in_float32() -> Iterator[None]:
                 (ans.RansDecoder, "set_stream", _reading),
                 (ans.RansDecoder, "decode_stream", _reading),
             ):
-                held.enter_context(_replaced(coder, name, watch(getattr(coder, name))))
+                held.enter_context(patch.object(coder, name, watch(getattr(coder, name))))
         yield
 
 
 def _coder_modules() -> set[Any]:
     """A repository may have its own build of the coder."""
     return {module for name, module in list(sys.modules.items()) if name.endswith("compressai.ans")}
-
-
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = vars(owner)[name]
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)
 
 
 def _writing(method: Callable[..., Any]) -> Callable[..., Any]:

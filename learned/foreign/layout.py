@@ -5,9 +5,8 @@ One small trial shows it. A file can then leave it out, and a decoder can tell a
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,13 +14,13 @@ import torch
 from ratelab.errors import RatelabError
 from ratelab.learned.foreign.arguments import Arguments
 from ratelab.learned.foreign.padding import Size
+from ratelab.tensors.nested import leaves_with_paths
 
 _USUAL_STRIDE = 64  # of a hyperprior's latents
 _SLACK = 2  # a shape may depend a little on the picture
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """The arguments of `decompress` for a trial image of `size`."""
 
     arguments: Arguments
@@ -53,22 +52,20 @@ class Layout:
 
 
 def strings_in(value: Any) -> list[bytes]:
-    if isinstance(value, bytes | bytearray):
-        return [bytes(value)]
-    items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
-    return [string for item in items for string in strings_in(item)]
+    return [bytes(leaf) for _, leaf in leaves_with_paths(value) if isinstance(leaf, bytes | bytearray)]
 
 
-def check_shapes(arguments: Arguments, names: list[str], pixels: int, layout: Callable[[], Layout]) -> None:
-    """Refuse latent shapes that are too large for so many pixels, before the network allocates them.
+def check_shapes(arguments: Arguments, names: list[str], size: Size, layout: Callable[[], Layout]) -> None:
+    """Refuse latent shapes that are too large for an image of `size`, before the network allocates them.
 
     `names` are those of the arguments of `decompress`. The `layout` is asked for only if there is a doubt.
     """
     cells = _cells(arguments, names)
-    if all(count <= pixels / _USUAL_STRIDE**2 for count in cells):
+    if all(count <= math.prod(size) / _USUAL_STRIDE**2 for count in cells):
         return
     trial = layout()
-    known, growth = _cells(trial.arguments, names), _SLACK * max(1, pixels / math.prod(trial.size))
+    known = _cells(trial.arguments, names)
+    growth = _SLACK * math.prod(max(1, new / old) for new, old in zip(size, trial.size, strict=True))
     for count, usual in zip_longest(cells, known[: len(cells)], fillvalue=min(known, default=math.inf)):
         if count > growth * usual:
             raise RatelabError("damaged .rlb file: its latents are too large for its image")

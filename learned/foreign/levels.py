@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ratelab.codec.rate_control import spread_qualities
 from ratelab.errors import RatelabError
 from ratelab.learned.foreign.arguments import method_parameters
 
@@ -42,16 +41,11 @@ def parse_rates(network: nn.Module, rates: object, *, writes_files: bool) -> dic
     levels: dict[str, Level] = {}
     for values in zip(*lists.values(), strict=True):
         own = dict(zip(lists, values, strict=True))
-        label = ",".join(f"{key}={_shown(value)}" for key, value in own.items())
+        label = ",".join(f"{key}={v.tolist() if isinstance(v, Tensor) else v}" for key, v in own.items())
         if label in levels:
             raise RatelabError(f"rates has {label} twice")
         levels[label] = {**rates, **own}
     return levels
-
-
-def level_qualities(levels: Mapping[str, Level]) -> dict[str, float]:
-    """A codec's `rate_levels`."""
-    return dict(zip(levels, spread_qualities(len(levels)), strict=True)) if len(levels) > 1 else {}
 
 
 def level_caveats(network: nn.Module, levels: Mapping[str, Level], *, writes_files: bool) -> list[str]:
@@ -71,19 +65,10 @@ def level_caveats(network: nn.Module, levels: Mapping[str, Level], *, writes_fil
             f"{name}'s methods also take {', '.join(shown)}, which ratelab leaves alone; "
             f"to set such an argument or to confirm its default, {advice}"
         )
-    taken = method_parameters(network, "forward")
-    if len(levels) > 1 and not any(key in taken for key in _varying(levels)):
+    varying = [key for key in first if any(level[key] is not first[key] for level in levels.values())]
+    if len(levels) > 1 and method_parameters(network, "forward").keys().isdisjoint(varying):
         caveats.append(
-            f"{name}.forward does not name {' or '.join(_varying(levels))}, so training and estimates "
+            f"{name}.forward does not name {' or '.join(varying)}, so training and estimates "
             "are the same at every level; add its own argument to rates="
         )
     return caveats
-
-
-def _varying(levels: Mapping[str, Level]) -> list[str]:
-    first, *others = levels.values()
-    return [key for key in first if any(level[key] is not first[key] for level in others)]
-
-
-def _shown(value: object) -> object:
-    return value.tolist() if isinstance(value, Tensor) else value

@@ -1,114 +1,139 @@
 """Bringing an image to a size and to channels that a network takes, and finding out which those are."""
 
+import dis
 import math
 import re
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator
+from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ratelab.errors import RatelabError
+from ratelab.errors import RatelabError, first_line
 
 Size = tuple[int, int]
-Trial = Callable[[int, Size], object]
-"""Runs the network on so many channels at a size, and raises a `RatelabError` if that fails."""
+Failure = Literal["bug", "shape", "too small"]
+"""What a failed trial suggests: that no input will do, that another may, or that a much larger one may."""
 
 USUAL_MULTIPLE = 64  # CompressAI's own evaluation pads to it
 _MULTIPLES = (USUAL_MULTIPLE, 128, 256)
-_LARGEST = _MULTIPLES[-1]
-_ASKS_FOR_MORE = re.compile("small|least|window|greater|less than", re.IGNORECASE)
+_SMALL, _LARGE = 256, 768  # the longest sides of quick trials, and of slow ones
+_BUGS = (AttributeError, ImportError, NameError, OSError, TypeError)
+_TELLS_OF_SIZES = re.compile(r"\d|size|shape|empty|small|least|window|greater|less than", re.IGNORECASE)
+preparing = threading.RLock()
+"""Held while anything is found out about a network, or built from its weights."""
 
 
 class ShapeError(RatelabError):
-    """A network failed in a way that another size or other channels might mend."""
+    """A network's picture is not shaped like its input."""
 
 
-class Padding:
-    """The sizes that a network takes, found by small trials when an image leaves a doubt, and remembered."""
+class SizeSearch:
+    """Finds the sizes and the channels that a network takes, by trials that it remembers."""
 
-    def __init__(self, multiple: int | None, channels: int | None, *, certain: bool = False) -> None:
-        self._multiple, self._channels, self._certain = multiple, channels, certain
-        self._failures: dict[tuple[int, Size], str | None] = {}
+    def __init__(self, multiple: int | None, channels: int | None) -> None:
+        self._multiple, self._channels = multiple, channels
+        self.trials: dict[tuple[int, Size], Failure | None] = {}
 
-    def channels(self, trial: Trial) -> int:
+    def trial(self, channels: int, size: Size) -> None:
+        """Run the network, and raise a `RatelabError` from whatever it raises."""
+        raise NotImplementedError
+
+    def channels(self) -> int:
         """Three, or else one or four if the network takes only those."""
         if self._channels is None:
-            trials = ((count, size) for size in self._sizes((1, 1), _LARGEST) for count in (3, 1, 4))
-            try:
-                self._channels = next((n for n, size in trials if self._failure(trial, n, size) is None), 3)
-            except RatelabError:  # the user's own image will show this error again
-                self._channels = 3
+            tried = ((n, self._failure(n, size)) for size in self._sizes((1, 1), _SMALL) for n in (3, 1, 4))
+            count, failure = next((pair for pair in tried if pair[1] in (None, "bug")), (3, None))
+            self._channels = 3 if failure else count
         return self._channels
 
-    def size_for(self, image: Size, trial: Trial, *, at_any_cost: bool = False) -> Size:
-        """The least size to pad an image to. It does not depend on the images that came before.
+    def size_for(self, image: Size, *, at_any_cost: bool = False) -> Size:
+        """The least size that the network takes for an image, whichever images came before.
 
-        When all the sizes up to 256 fail, the cause is nearly always a bug. So larger ones, which are slow,
-        are tried only if the network's error asks for a larger image, or `at_any_cost`.
+        If there is none, the result is the least that was considered, and the error will show at that size.
+        When all small trials fail, the cause is nearly always a bug, and large ones are slow. So they are
+        made only if the error leaves room for doubt and the largest passes, or `at_any_cost`.
         """
-        channels, failures = self.channels(trial), []
-        for limit in (_LARGEST, math.inf):
+        channels, least = self.channels(), next(self._sizes(image, _SMALL))
+        *_, largest = self._sizes((1, 1), _LARGE)
+        for limit in (_SMALL, _LARGE):
             for size in self._sizes(image, limit):
-                stand_in = self._stand_in(size)
-                if stand_in is None or (failure := self._failure(trial, channels, stand_in)) is None:
-                    return size
-                failures.append(failure)
-            if not (at_any_cost or _ASKS_FOR_MORE.search(failures[-1].partition(" (/")[0])):
+                for stand_in in self._stand_ins(size, limit):
+                    if (failure := self._failure(channels, stand_in)) is None:
+                        return size
+                    if failure == "bug" and not at_any_cost:
+                        return least
+            if not at_any_cost and (failure != "too small" or self._failure(channels, largest)):
                 break
-        raise ShapeError(failures[0])
+        return least
 
-    def least_size(self, image: Size) -> Size:
-        """The first size that `size_for` considers."""
-        return next(self._sizes(image, _LARGEST))
+    def largest_padded(self, image: Size) -> Size:
+        """The most that an image is padded to, also by an encoder that had another `pad` of up to 256."""
+        multiple = max(self._multiple or 0, _SMALL)
+        return rounded_up(image, multiple)
 
-    def most_pixels(self, image: Size) -> int:
-        """Of an image when it is padded, also by an encoder that had another `pad` of up to 256."""
-        multiple = max(self._multiple or 0, _LARGEST)
-        return math.prod(side + -side % multiple for side in image)
+    def passed_sizes(self) -> list[Size]:
+        """The smallest comes first."""
+        with preparing:
+            return sorted((size for (_, size), failure in self.trials.items() if not failure), key=math.prod)
 
-    def known_size(self) -> Size | None:
-        """The smallest size that has passed a trial."""
-        return min(self._passed(), key=math.prod, default=None)
-
-    def _passed(self) -> list[Size]:
-        return [size for (_, size), failure in self._failures.items() if failure is None]
-
-    def _sizes(self, image: Size, limit: float) -> Iterator[Size]:
+    def _sizes(self, image: Size, limit: int) -> Iterator[Size]:
         """Models with attention windows may need more than one window, and so more than one multiple."""
         for multiple in [self._multiple] if self._multiple else _MULTIPLES:
+            height, width = rounded_up(image, multiple)
             for shortest in (multiple, 2 * multiple, 3 * multiple):
                 if shortest <= limit or self._multiple:
-                    height, width = (max(side + -side % multiple, shortest) for side in image)
-                    yield height, width
+                    yield max(height, shortest), max(width, shortest)
 
-    def _stand_in(self, size: Size) -> Size | None:
-        """A small size that passes if and only if this one does. None if this one needs no trial."""
-        shorter, multiple = min(size), self._multiple or _multiple_of(size)
-        is_last = bool(self._multiple) or multiple == _LARGEST
-        if self._certain:
-            return None
-        for passed in self._passed():
-            # A side of three times a multiple proves that multiple, since the next one does not divide it.
-            proven = _multiple_of(passed)
-            if min(passed) <= shorter and (is_last or (proven <= multiple and 3 * proven in passed)):
-                return None
-        if is_last:
-            return None if shorter >= min(3 * multiple, 2 * _LARGEST) else (shorter, shorter)
-        return min(size, (min(shorter, _LARGEST), 3 * multiple), key=math.prod)
+    def _stand_ins(self, size: Size, limit: int) -> list[Size]:
+        """Smaller sizes, each of which proves this one if it passes. Those that have passed come first."""
+        shorter, multiple = min(size), math.gcd(*size, _SMALL)
+        passed = [other for other in self.passed_sizes() if min(other) <= min(shorter, limit)]
+        if (
+            self._multiple or multiple == _SMALL
+        ):  # all the multiples divide it, so only its length is in doubt
+            return passed + [square for square in self._sizes((1, 1), limit) if square[0] <= shorter]
+        # A side of three times a multiple proves that multiple, since the next one does not divide it.
+        proofs = [
+            other for other in passed if (own := math.gcd(*other, _SMALL)) <= multiple and 3 * own in other
+        ]
+        return [*proofs, min(size, (min(shorter, limit), 3 * multiple), key=math.prod)]
 
-    def _failure(self, trial: Trial, channels: int, size: Size) -> str | None:
-        if (channels, size) not in self._failures:
-            try:
-                trial(channels, size)
-                self._failures[channels, size] = None
-            except ShapeError as error:
-                self._failures[channels, size] = str(error)
-        return self._failures[channels, size]
+    def _failure(self, channels: int, size: Size) -> Failure | None:
+        with preparing:
+            if self.trials.get((channels, size), "bug") == "bug":  # a bug may have been mended since
+                try:
+                    self.trial(channels, size)
+                    self.trials[channels, size] = None
+                except RatelabError as error:
+                    self.trials[channels, size] = _diagnosis(error)
+            return self.trials[channels, size]
 
 
-def _multiple_of(size: Size) -> int:
-    return math.gcd(*size, _LARGEST)
+def _diagnosis(error: RatelabError) -> Failure:
+    if isinstance(error, ShapeError):
+        return "too small"
+    if (cause := error.__cause__) is None or isinstance(cause, _BUGS):
+        return "bug"
+    if "channels, but got" in (text := first_line(cause)):  # as torch's convolutions put it
+        return "shape"
+    return "too small" if _TELLS_OF_SIZES.search(text) or _is_from_a_test(cause) else "shape"
+
+
+def _is_from_a_test(error: BaseException) -> bool:
+    """Whether an `assert`, or a `raise` that follows an `if`, raised it. That may have tested the size."""
+    place = error.__traceback__
+    assert place is not None
+    while place.tb_next:
+        place = place.tb_next
+    done = [op.opname for op in dis.get_instructions(place.tb_frame.f_code) if op.offset <= place.tb_lasti]
+    return done[-1:] == ["RAISE_VARARGS"] and any("_IF_" in name for name in done)
+
+
+def rounded_up(size: Size, multiple: int) -> Size:
+    return size[0] + -size[0] % multiple, size[1] + -size[1] % multiple
 
 
 def padded(x: Tensor, size: Size) -> Tensor:

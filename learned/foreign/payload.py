@@ -1,4 +1,4 @@
-"""The payload of a wrapped model's file. docs/formats.md gives its bytes."""
+"""The payload of a wrapped model's file. docs/payloads.md gives its bytes."""
 
 import zlib
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from ratelab.learned.foreign import structures
 from ratelab.learned.foreign.arguments import Arguments
 from ratelab.learned.foreign.conditions import CHECK_SIZE
 from ratelab.learned.foreign.layout import Layout, strings_in
-from ratelab.learned.foreign.padding import USUAL_MULTIPLE, Size
+from ratelab.learned.foreign.padding import USUAL_MULTIPLE, Size, rounded_up
 
 # The flags in the first byte. Release 0.2 knows the first three, and the two highest bits are still free.
 _EXACT, _CHECKED, _NAMED, _LEVEL, _STRINGS_ONLY, _MARGINS = (1 << bit for bit in range(6))
@@ -25,7 +25,7 @@ class Payload(NamedTuple):
     exact: bool
     """Whether the strings were made in portable arithmetic."""
     check: bytes
-    """Of the coded symbols. It is empty if they could not be watched."""
+    """A checksum of the coded symbols. It is empty if they could not be watched."""
     arguments: Arguments
     """What `decompress` takes of the result of `compress`."""
     level: dict[str, Any]
@@ -33,7 +33,7 @@ class Payload(NamedTuple):
 
 
 def write_payload(
-    payload: Payload, names: list[str], image: Size, size: Size, layout: Layout, *, allowance: int
+    payload: Payload, names: list[str], image: Size, size: Size, layout: Layout, allowance: int
 ) -> bytes:
     """For an `image` that was padded to `size`. `names` are those of the arguments of `decompress`.
 
@@ -47,18 +47,14 @@ def write_payload(
     is_long = strings and len(body) - sum(map(len, strings)) > allowance
     if not (is_long and structures.write(layout.filled(strings, size)) == body):
         return bytes([flags | _NAMED * isinstance(payload.arguments, dict)]) + head + body
-    if size != _usual_size(image):
+    if size != rounded_up(image, USUAL_MULTIPLE):
         flags |= _MARGINS
         head += write_varint(size[0] - image[0]) + write_varint(size[1] - image[1])
     return bytes([flags | _STRINGS_ONLY]) + head + _layout_check(layout, size) + _joined(strings)
 
 
 def read_payload(
-    data: bytes,
-    names: list[str],
-    image: Size,
-    layout: Callable[..., Layout],
-    device: torch.device,
+    data: bytes, names: list[str], image: Size, layout: Callable[..., Layout], device: torch.device
 ) -> Payload:
     """The reverse of `write_payload`. It calls `layout` only for a payload of strings alone."""
     if not data or data[0] >= 2 * _MARGINS:
@@ -67,17 +63,15 @@ def read_payload(
     exact, check, level = bool(flags & _EXACT), data[1:position], {}
     if flags & _LEVEL:
         stored, position = structures.read_from(data, position, device)
-        if not (
-            isinstance(stored, dict) and all(type(key) is int and 0 <= key < len(names) for key in stored)
-        ):
+        if not isinstance(stored, dict) or any(type(n) is not int or not 0 <= n < len(names) for n in stored):
             raise RatelabError(_DAMAGED)
-        level = {names[key]: value for key, value in stored.items()}
+        level = {names[n]: value for n, value in stored.items()}
     if not flags & _STRINGS_ONLY:
         arguments = structures.read(data[position:], device)
         if flags & _MARGINS or not isinstance(arguments, dict if flags & _NAMED else list):
             raise RatelabError(_DAMAGED)
         return Payload(exact, check, arguments, level)
-    size = _usual_size(image)
+    size = rounded_up(image, USUAL_MULTIPLE)
     if flags & _MARGINS:
         rows, position = read_varint(data, position)
         columns, position = read_varint(data, position)
@@ -89,11 +83,6 @@ def read_payload(
     if arguments is None:
         raise RatelabError(_DAMAGED)
     return Payload(exact, check, arguments, level)
-
-
-def _usual_size(image: Size) -> Size:
-    height, width = (side + -side % USUAL_MULTIPLE for side in image)
-    return height, width
 
 
 def _layout_check(layout: Layout, size: Size) -> bytes:
@@ -114,9 +103,8 @@ def _split(data: bytes, count: int) -> list[bytes]:
     in_words, width = divmod(data[0] if data else 0, _IN_WORDS)
     start = 1 + -(-width * (count - 1) // 8)
     packed = int.from_bytes(data[1:start], "little")
-    lengths = [
-        (packed >> width * place) % (1 << width) * (4 if in_words else 1) for place in range(count - 1)
-    ]
+    unit = 4 if in_words else 1
+    lengths = [(packed >> width * place) % (1 << width) * unit for place in range(count - 1)]
     edges = list(accumulate(lengths, initial=start))
     if edges[-1] > len(data):
         raise RatelabError("damaged .rlb file: it ends inside a string")

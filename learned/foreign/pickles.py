@@ -17,20 +17,8 @@ import torch
 from torch import Tensor
 
 _OLD_MAGIC = 0x1950A86A20F9469CFC6C
-_STORAGE_TYPES = {
-    "Double": torch.float64,
-    "Float": torch.float32,
-    "Half": torch.float16,
-    "BFloat16": torch.bfloat16,
-    "Long": torch.int64,
-    "Int": torch.int32,
-    "Short": torch.int16,
-    "Char": torch.int8,
-    "Byte": torch.uint8,
-    "Bool": torch.bool,
-    "ComplexDouble": torch.complex128,
-    "ComplexFloat": torch.complex64,
-}
+# A `FloatStorage` holds `torch.float`, and so on for all but these.
+_OTHER_DTYPES = {"char": "int8", "byte": "uint8", "complexdouble": "cdouble", "complexfloat": "cfloat"}
 # Pickle protocol 0 can name a storage only as text.
 _STORAGE_AS_TEXT = r"\('storage', <class '[\w.]*?(\w+)'>, '(\w+)', '[^']*', (\d+)(?:, None)?\)"
 _LARGEST_EXPANSION = 1 << 24  # the elements of a tensor that repeats its storage
@@ -149,7 +137,8 @@ class _Unpickler(pickle.Unpickler):
             name, key, count = identity[1].name, identity[2], identity[4]
         else:  # the old format names a module's class with its source
             return identity[1]
-        dtype = _STORAGE_TYPES.get(name.removesuffix("Storage"), torch.uint8)
+        name = name.removesuffix("Storage").lower()
+        dtype = vars(torch).get(_OTHER_DTYPES.get(name, name), torch.uint8)
         if key not in self.loaded:
             self.loaded[key] = self._storages(key, count * dtype.itemsize)
         return _Storage(self.loaded[key], dtype)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from ratelab.learned.copies import float32_copy
-from ratelab.learned.exact.mode import floating_point, moved, portable_arithmetic
+from ratelab.learned.exact.mode import floating_point, portable_arithmetic
 from ratelab.learned.foreign.levels import Level
 from ratelab.learned.foreign.portable_trial import one_sided_modules
 from ratelab.learned.foreign.tables import USUAL_SCALES, build_tables, entropy_models
 from ratelab.tensors.devices import device_of
+from ratelab.tensors.nested import map_tensors
 
 
 class Portable:
@@ -27,7 +28,10 @@ class Portable:
         self._device = device_of(network)
         self._copy: Any = float32_copy(network, "cpu").eval()
         with portable_arithmetic():
-            _build_tables(self._copy)
+            for model in entropy_models(self._copy):
+                if hasattr(model, "scale_table"):
+                    model.scale_table = _portable_scales(model.scale_table)
+            build_tables(self._copy)
         on_device = self._copy if self._device.type == "cpu" else float32_copy(self._copy, self._device)
         self.fast_modules = one_sided_modules(on_device, example.float(), levels)
         """The names of the modules that run in PyTorch's own floating point."""
@@ -44,27 +48,21 @@ class Portable:
     def _call(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         with portable_arithmetic():
             result = method(*arguments, **keywords)
-        return _moved(result, self._device)
+        return result if self._device.type == "cpu" else _moved(result, self._device)
 
 
-def _moved(values: Any, device: torch.device) -> Any:
-    return values if device.type == "cpu" else moved(values, device)
+def _moved(values: Any, device: torch.device | str) -> Any:
+    return map_tensors(lambda tensor: tensor.to(device), values)
 
 
 def _in_floating_point(forward: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
     def fast(*arguments: Any, **keywords: Any) -> Any:
         with floating_point():
-            result = forward(*_moved(arguments, device), **_moved(keywords, device))
-            return result if device.type == "cpu" else moved(result, "cpu")
+            if device.type == "cpu":
+                return forward(*arguments, **keywords)
+            return _moved(forward(*_moved(arguments, device), **_moved(keywords, device)), "cpu")
 
     return fast
-
-
-def _build_tables(network: nn.Module) -> None:
-    for model in entropy_models(network):
-        if hasattr(model, "scale_table"):
-            model.scale_table = _portable_scales(model.scale_table)
-    build_tables(network)
 
 
 def _portable_scales(table: Tensor) -> Tensor:

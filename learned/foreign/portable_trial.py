@@ -12,10 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ratelab.learned.exact.mode import ThreadMode, moved, tensors_in
 from ratelab.learned.foreign.arguments import decoder_arguments, decoder_call, taken_by
 from ratelab.learned.foreign.conditions import coding
 from ratelab.learned.foreign.levels import Level
+from ratelab.tensors.nested import tensors_in
+from ratelab.tensors.operators import intercepting
 
 _ROUNDING = ("round", "round_", "floor", "floor_")
 
@@ -24,7 +25,7 @@ def one_sided_modules(network: Any, example: Tensor, levels: Sequence[Level]) ->
     """The outermost such modules' names. If the trial fails there are none, which only costs time."""
     encoder, decoder = _Watch(network), _Watch(network)
     try:
-        for level in moved(list(levels), example.device):
+        for level in levels:
             with coding(example[0, 0].numel()):
                 out = encoder.run(network.compress, example, **taken_by(network, "compress", level))
                 listed, named = decoder_call(network, *decoder_arguments(network, out, level))
@@ -35,11 +36,10 @@ def one_sided_modules(network: Any, example: Tensor, levels: Sequence[Level]) ->
     return [name for name in found if not any(name.startswith(f"{outer}.") for outer in found)]
 
 
-class _Watch(ThreadMode):
+class _Watch:
     """Notes the weights that are read, in all and during each module's calls."""
 
     def __init__(self, network: nn.Module):
-        super().__init__()
         self._modules = {name: module for name, module in network.named_modules() if name}
         weights = [weight for weight in (*network.parameters(), *network.buffers()) if weight.numel()]
         self._ids = {id(weight) for weight in weights}
@@ -59,7 +59,7 @@ class _Watch(ThreadMode):
                 if not isinstance(module, torch.jit.ScriptModule):
                     hooks.enter_context(module.register_forward_pre_hook(self._entering(name)))
                     hooks.enter_context(module.register_forward_hook(leave, always_call=True))
-            with self:
+            with intercepting(self._note):
                 return method(*arguments, **keywords)
 
     def apart_from(self, other: "_Watch") -> list[str]:
@@ -77,16 +77,12 @@ class _Watch(ThreadMode):
     def _entering(self, name: str) -> Callable[..., None]:
         return lambda *_: self._running.append(name)
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for tensor in tensors_in([*args, *(kwargs or {}).values()]):
-            key = (
-                id(tensor)
-                if id(tensor) in self._ids
-                else self._owners.get(tensor.untyped_storage().data_ptr())
-            )
-            if key is not None:
+    def _note(self, _: Any, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        for tensor in tensors_in((args, kwargs)):
+            owner = self._owners.get(tensor.untyped_storage().data_ptr())
+            if key := id(tensor) if id(tensor) in self._ids else owner:
                 for name in self._running:
                     self._read[name].add(key)
         if op.overloadpacket.__name__ in _ROUNDING:
             self._rounding.update(self._running)
-        return op(*args, **kwargs or {})
+        return op(*args, **kwargs)

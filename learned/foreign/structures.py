@@ -18,6 +18,7 @@ from ratelab.errors import RatelabError
 from ratelab.learned.foreign.arguments import ADAPTER
 
 _BYTES, _LIST, _TUPLE, _SIZE, _DICT, _INT, _NEGATIVE, _FLOAT, _TEXT, _CONSTANT, _TENSOR, _ARRAY = range(12)
+_SEQUENCES = {_LIST: list, _TUPLE: tuple, _SIZE: torch.Size}
 _CONSTANTS = (None, False, True)
 _DTYPES = (
     "bool",
@@ -54,17 +55,13 @@ def write(value: Any) -> bytes:
         return head(kind, len(value)) + b"".join(map(write, value))
     if isinstance(value, Mapping):
         return head(_DICT, len(value)) + b"".join(write(key) + write(item) for key, item in value.items())
-    if (
-        isinstance(value, Tensor | np.ndarray)
-        and (name := str(value.dtype).removeprefix("torch.")) in _DTYPES
-    ):
-        array = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
-        data = array.astype(array.dtype.newbyteorder("<")).tobytes()
-        return (
-            head(_TENSOR if isinstance(value, Tensor) else _ARRAY, _DTYPES.index(name))
-            + write(array.shape)
-            + data
+    dtype = str(value.dtype).removeprefix("torch.") if isinstance(value, Tensor | np.ndarray) else None
+    if dtype in _DTYPES:
+        kind, array = (
+            (_TENSOR, value.detach().cpu().numpy()) if isinstance(value, Tensor) else (_ARRAY, value)
         )
+        data = array.astype(array.dtype.newbyteorder("<")).tobytes()
+        return head(kind, _DTYPES.index(dtype)) + write(array.shape) + data
     raise RatelabError(f"compress returned a {type(value).__name__}, which no file can hold; {ADAPTER}")
 
 
@@ -92,10 +89,8 @@ def read_from(data: bytes, position: int, device: torch.device) -> tuple[Any, in
             raise ValueError("it is nested too deeply")
         head, position = read_varint(data, position)
         number, kind = divmod(head, 16)
-        if kind in (_LIST, _TUPLE, _SIZE):
-            return {_LIST: list, _TUPLE: tuple, _SIZE: torch.Size}[kind](
-                [value(depth + 1) for _ in range(number)]
-            )
+        if kind in _SEQUENCES:
+            return _SEQUENCES[kind]([value(depth + 1) for _ in range(number)])
         if kind == _DICT:
             return {value(depth + 1): value(depth + 1) for _ in range(number)}
         if kind in (_TENSOR, _ARRAY):

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ratelab.codec.container import RlbCodec, unpack
 from ratelab.codec.interface import DEFAULT_QUALITY, CodecOutput, Quality, batch_quality, check_picture
+from ratelab.codec.rate_control import spread_qualities
 from ratelab.errors import RatelabError, warn
 from ratelab.learned.foreign import structures
 from ratelab.learned.foreign.arguments import constructor_parameters, option_name, recovered_options
@@ -17,14 +18,13 @@ from ratelab.learned.foreign.checkpoints import make_room
 from ratelab.learned.foreign.coder import Coder
 from ratelab.learned.foreign.conditions import coding, let_coders_be_pickled
 from ratelab.learned.foreign.layout import strings_in
-from ratelab.learned.foreign.levels import Level, level_caveats, level_qualities, parse_rates
-from ratelab.learned.foreign.padding import Padding, cropped, with_channels
-from ratelab.learned.foreign.payload import Payload, read_payload, write_payload
+from ratelab.learned.foreign.levels import Level, level_caveats, parse_rates
+from ratelab.learned.foreign.padding import cropped, with_channels
+from ratelab.learned.foreign.payload import Payload
 from ratelab.learned.foreign.runner import Runner
 from ratelab.learned.foreign.tables import CDF_TABLES, TABLES, drop_tables
 from ratelab.loading.registry import remember_network
 from ratelab.pixels import ImageLike, as_image, drop_alpha
-from ratelab.tensors.devices import device_of
 from ratelab.tensors.modes import as_in_training
 
 _LONGEST_HEADER = 256  # more than this beside the strings is data, and no paper may leave it out
@@ -78,8 +78,6 @@ class Wrapped(RlbCodec):
     }
     rebuilds_tables = False
     """Whether to leave out the tables of a state that it loads, as `update=true` asks."""
-    # The bytes that a file may spend on its own nesting and shapes. This keeps its header within 48.
-    _allowance = 20
 
     def __init__(
         self,
@@ -99,13 +97,14 @@ class Wrapped(RlbCodec):
         self.training = network.training
         writes_files = not estimate and all(hasattr(network, name) for name in ("compress", "decompress"))
         levels = parse_rates(network, rates, writes_files=writes_files)
-        self.rate_is_estimated, self.rate_levels = not writes_files, level_qualities(levels)
-        self.single_rate = not self.rate_levels
+        self.rate_is_estimated, self.single_rate = not writes_files, len(levels) == 1
+        self.rate_levels = (
+            {} if self.single_rate else dict(zip(levels, spread_qualities(len(levels)), strict=True))
+        )
         self.random_weights, self.checks_before_training = False, exact
         self._caveats = level_caveats(network, levels, writes_files=writes_files)
-        self._runner = Runner(network, Padding(pad, _evident_channels(network)), list(levels.values()))
-        self._runner.uses_tables = writes_files and not exact
-        self._coder = Coder(self._runner)
+        self._runner = Runner(network, pad, list(levels.values()))
+        self._coder = Coder(self._runner, uses_tables=writes_files and not exact)
         let_coders_be_pickled()
         self.register_state_dict_post_hook(_without_own_tables)
         self.register_load_state_dict_pre_hook(_before_loading)
@@ -118,19 +117,16 @@ class Wrapped(RlbCodec):
         """The codec of a network that `maker(**arguments)` builds."""
         codec, theirs = cls(network, **own), constructor_parameters(maker)
         codec.name = maker.__name__
-        codec.options = {
-            **arguments,
-            **{option_name(key, theirs): value for key, value in own.items() if value},
-        }
+        codec.options = {**arguments} | {option_name(key, theirs): own[key] for key in own if own[key]}
         remember_network(maker)
         for caveat in codec._caveats:
             warn(caveat)
-        codec._runner.table_caveats()
+        codec._coder.table_caveats()
         return codec
 
     @property
     def caveats(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*self._caveats, *self._runner.table_caveats())
+        return (*self._caveats, *self._coder.table_caveats())
 
     def add_caveat(self, caveat: str) -> None:
         warn(caveat)
@@ -187,7 +183,7 @@ class Wrapped(RlbCodec):
         return self.random_weights
 
     def bit_map(self, x: ImageLike, quality: float = DEFAULT_QUALITY) -> Tensor | None:
-        """From the likelihoods, of which each is spread over the pixels that it covers."""
+        """The bits of each likelihood are spread over the pixels that it covers."""
         image = as_image(x) if self.image_channels == 4 else drop_alpha(as_image(x))
         with self.evaluating():
             batch = self._runner.padded(image[None])
@@ -199,7 +195,7 @@ class Wrapped(RlbCodec):
         return cropped(torch.stack(spread).sum(0), image.shape[1:])[0, 0].cpu() if spread else None
 
     def cache_parts(self) -> object:
-        """Not the tensors that a network keeps from its last use, nor the tables that we built."""
+        """This leaves out the tensors that a network keeps from its last use, and our own tables."""
         plain = (str, int, float, list, tuple, dict)
         settings = [
             {key: value for key, value in vars(part).items() if isinstance(value, plain) and key[0] != "_"}
@@ -208,41 +204,31 @@ class Wrapped(RlbCodec):
         return self.name, self.options, self.pad, self.exact, self.state_dict(), settings, repr(self.network)
 
     def weights_hash(self) -> bytes:
-        return self._runner.refreshed().weights_hash
+        return self._coder.weights_hash()
 
     def split_alpha(self, x: Tensor) -> tuple[Tensor, bytes]:
         return (x, b"") if len(x) % 2 == 0 and self.image_channels == 4 else super().split_alpha(x)
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         self._require_files()
-        batch = self._runner.padded(x[None])
-        return write_payload(
-            self._coder.compress(batch, self._level_at(quality), exact=self.exact),
-            self._coder.argument_names(),
-            (x.shape[1], x.shape[2]),
-            (batch.shape[2], batch.shape[3]),
-            self._coder.layout({}, exact=self.exact),
-            allowance=self._allowance,
-        )
+        return self._coder.encode(x, self._level_at(quality), exact=self.exact)
 
     def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
         contents, image = self._read(payload, shape), (shape[1], shape[2])
         if shape[0] % 2 == 0 and self.image_channels != 4:
             raise RatelabError("damaged .rlb file: its alpha is missing")
-        return with_channels(cropped(self._coder.decompress(contents, image), image), shape[0])[0].clamp(0, 1)
+        return with_channels(cropped(self._coder.decode(contents, image), image), shape[0])[0].clamp(0, 1)
 
     def size_without_header(self, data: bytes) -> int:
         header, payload = unpack(data)
-        with self.evaluating():
-            arguments = self._read(payload, header.shape).arguments
+        arguments = self._read(payload, header.shape).arguments
         strings, whole = sum(map(len, strings_in(arguments))), len(structures.write(arguments))
         has_other_data = not strings or whole - strings > _LONGEST_HEADER
         return (min(whole, len(payload)) if has_other_data else strings) + len(header.alpha)
 
     def file_facts(self, data: bytes) -> dict[str, object]:
         header, payload = unpack(data)
-        with self.evaluating():
-            contents = self._read(payload, header.shape)
+        contents = self._read(payload, header.shape)
         level = ", ".join(f"{key}={value}" for key, value in contents.level.items())
         place = "anywhere" if contents.exact else "only where it was made (exact=false)"
         return {"decodes": place} | ({"level": level} if level else {})
@@ -259,8 +245,8 @@ class Wrapped(RlbCodec):
 
     def _read(self, payload: bytes, shape: tuple[int, int, int]) -> Payload:
         self._require_files()
-        names, image = self._coder.argument_names(), (shape[1], shape[2])
-        return read_payload(payload, names, image, self._coder.layout, device_of(self))
+        with self.evaluating():
+            return self._coder.read(payload, (shape[1], shape[2]))
 
     def _require_files(self) -> None:
         if not all(hasattr(self.network, name) for name in ("compress", "decompress")):
@@ -272,27 +258,24 @@ class Wrapped(RlbCodec):
         raise RatelabError(f"{self.name} {why}, so it writes no files; compare gives its estimate")
 
 
-def _evident_channels(network: nn.Module) -> int | None:
-    """Three if the first convolution takes RGB. Otherwise a trial must tell."""
-    first = next((part for part in network.modules() if isinstance(part, nn.Conv2d)), None)
-    return 3 if first is not None and first.in_channels == 3 else None
-
-
 def _without_own_tables(codec: Wrapped, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """Tables that we built change size, and may be out of date. They are built again after loading."""
-    if not codec._runner.keeps_given_tables():
-        for key in [key for key in state if key.startswith(prefix) and key.endswith(TABLES)]:
-            del state[key]
+    if not codec._coder.keeps_given_tables():
+        _delete(state, prefix, TABLES)
 
 
 def _before_loading(codec: Wrapped, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    for key in [key for key in state if codec.rebuilds_tables and key.startswith(prefix)]:
-        if key.endswith(CDF_TABLES):
-            del state[key]
+    if codec.rebuilds_tables:
+        _delete(state, prefix, CDF_TABLES)
     make_room(codec.network, state, f"{prefix}network.")
-    codec._runner.forget()
+    codec._coder.forget()
     codec.random_weights = False
 
 
 def _after_loading(codec: Wrapped, _: object) -> None:
-    codec._runner.table_caveats()
+    codec._coder.table_caveats()
+
+
+def _delete(state: dict[str, Any], prefix: str, names: tuple[str, ...]) -> None:
+    for key in [key for key in state if key.startswith(prefix) and key.endswith(names)]:
+        del state[key]

@@ -177,6 +177,21 @@ def test_settings_of_the_process_change_nothing():
     torch.testing.assert_close(results, 2 * expected, rtol=0, atol=0)
 
 
+def test_a_missing_hook_of_pytorchs_gives_the_same_bits_or_one_line(monkeypatch):
+    x = noise(2, 4, 5, 6)
+
+    def run():
+        with portable_arithmetic():
+            return [case(x) for case in exact_cases.SHAPED.values()]
+
+    expected = run()
+    monkeypatch.delattr(torch._C, "_AutoDispatchBelowAutograd")
+    torch.testing.assert_close(run(), expected, rtol=0, atol=0)
+    monkeypatch.delattr(torch._C, "_dispatch_has_kernel_for_dispatch_key")
+    with pytest.raises(RatelabError, match=r"exact arithmetic needs _dispatch_has_kernel.*PyTorch 2"):
+        run()
+
+
 def test_other_threads_are_left_alone():
     entered, checked = threading.Event(), threading.Event()
 

@@ -39,7 +39,8 @@ metric = Metric("mae", mae, higher_is_better=False)
 placed = compare("photos", codecs, metrics=[metric], views=1, device="gpu", jobs=2)
 assert not placed.failures and placed.computed >= 9, placed.failures
 assert placed.curves["Ours"].results["psnr-rgb"] == plain.curves["Ours"].results["psnr-rgb"]
-assert len(waits) >= 4 * 9 and "1 at a time" in placed._study.machine and module.gain.device.type == "cpu"
+assert len(waits) >= 4 * 9 and module.gain.device.type == "cpu"
+assert "1 at a time" in placed.save("out").read_text("utf-8")
 
 for words in (["encode", "photos/0.png", "a.rlb", "--bpp", "20"], ["decode", "a.rlb", "a.png"]):
     assert used_the_device(

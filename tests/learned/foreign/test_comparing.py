@@ -2,6 +2,7 @@
 
 import csv
 import importlib.util
+import json
 import runpy
 import shutil
 import subprocess
@@ -12,7 +13,6 @@ import numpy as np
 import pytest
 from PIL import Image
 from torch.nn import functional
-from torch.utils._pytree import tree_leaves
 
 import ratelab
 from ratelab import RatelabError, RatelabWarning
@@ -24,6 +24,7 @@ from ratelab.eval.running.precoded import precoded_files
 from ratelab.learned.foreign.conditions import coding
 from ratelab.loading import user_code
 from ratelab.pixels import psnr
+from ratelab.tensors.nested import leaves_with_paths
 from support.paths import ROOT
 
 PSNR = {"metrics": ["psnr"], "views": 0}
@@ -49,9 +50,10 @@ def test_a_family_is_one_curve_and_a_new_checkpoint_costs_one_point(net, checkpo
         np.mean([psnr(x, lowest.decode(f)) for x, f in zip(images, files, strict=True)])
     )
     assert first.bd("libjpeg").interval and "decoding_time" in first.curves["Ours"].results
-    record = first._study.sets[0].record("Ours")
-    assert record.kmacs == pytest.approx((0.036, 0.036)) and record.parameters == 305
-    assert all("picture" in tile for view in first._study.sets[0].views for tile in view["tiles"])
+    (saved,) = json.loads(first.save("out").with_name("study.json").read_text())["sets"]
+    (record,) = (record for record in saved["records"] if record["name"] == "Ours")
+    assert record["kmacs"] == pytest.approx([0.036, 0.036]) and record["parameters"] == 305
+    assert saved["views"] and all("picture" in tile for view in saved["views"] for tile in view["tiles"])
 
     repeated = compare(photos, [f"Ours={net}:weights={path}" for path in paths], **PSNR)
     assert figures(repeated.curves["Ours"]) == (rates, psnrs) and not repeated.computed
@@ -195,7 +197,9 @@ def test_without_header_counts_the_strings_alone_from_the_same_cache(net, checkp
         padded = (
             functional.pad(ratelab.read_image(path)[None], (0, 0, 8, 8)) for path in Path(photos).iterdir()
         )
-        sizes = [sum(map(len, tree_leaves(network.compress(x)["strings"]))) for x in padded]
+        sizes = [
+            sum(len(one) for _, one in leaves_with_paths(network.compress(x)["strings"])) for x in padded
+        ]
     assert figures(bare.curves["A"])[0] == pytest.approx([8 * np.mean(sizes) / 48 / 64]) and not bare.computed
     assert [curve.without_header for result in (whole, bare) for curve in result.curves.values()] == [
         0,

@@ -229,6 +229,64 @@ def test_a_model_that_refuses_small_images_in_any_way_still_codes_large_ones(net
     assert decoder.decode(encoder.encode(torch.zeros(3, 512, 512))).shape == (3, 512, 512)
 
 
+def is_large(x, side):
+    return min(x.shape[2:]) >= side
+
+
+def asserts_without_a_word(x, side):
+    assert is_large(x, side)
+
+
+def refuses_in_other_words(x, side):
+    if not is_large(x, side):
+        raise NotImplementedError("unsupported")
+
+
+def looks_up_a_mask(x, side):
+    return dict.fromkeys(range(side, 9999))[min(x.shape[2:])]
+
+
+def unfolds(x, side):
+    return x.unfold(2, side, 1).unfold(3, side, 1)
+
+
+@pytest.mark.parametrize(
+    ("needs", "side", "image", "size"),
+    [
+        (asserts_without_a_word, 384, (8, 8), (384, 384)),
+        (refuses_in_other_words, 384, (600, 100), (640, 384)),
+        (looks_up_a_mask, 512, (300, 300), (512, 512)),
+        (unfolds, 768, (8, 4000), (768, 4096)),
+    ],
+)
+def test_a_model_that_needs_a_large_image_gets_the_padding_of_release_0_2(needs, side, image, size):
+    class Large(nn.Module):
+        def forward(self, x):
+            needs(x, side)
+            return {"x_hat": x, "likelihoods": torch.ones(1)}
+
+        def compress(self, x):
+            sizes.append(x.shape[2:])
+            return {"strings": [b""], "shape": [length // 16 for length in x.shape[2:]]}
+
+        def decompress(self, strings, shape):
+            return {"x_hat": torch.ones(1).expand(1, 3, *(16 * length for length in shape))}
+
+    sizes, x = [], torch.ones(3, *image)
+    data = wrap(Large()).encode(x)
+    assert sizes[-1] == size and torch.equal(wrap(Large()).decode(data), x)
+
+
+def test_a_bug_that_may_be_about_the_size_costs_one_large_trial(net):
+    codec = ratelab.get_codec(net)
+    sizes = watched(codec.network)
+    codec.network.analysis.register_forward_pre_hook(lambda _, given: given[0].view(7, 11))
+    for _ in range(2):
+        with pytest.raises(RatelabError, match=r"forward on \(1, 3, 128, 128\) failed"):
+            codec.encode(torch.zeros(3, 128, 128))
+    assert [size for size in sizes if max(size) > 256] == [(768, 768)]
+
+
 def test_a_model_that_asks_for_a_large_image_gets_one_and_a_long_wait_is_explained(net, monkeypatch, capsys):
     def check(_, given):
         assert min(given[0].shape[2:]) >= 512, "the image is too small"
