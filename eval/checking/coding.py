@@ -29,22 +29,21 @@ class Subject(NamedTuple):
     codec: Codec
     setting: SweepPoint
     other_setting: SweepPoint
-    """It differs where the codec allows, since a setting that the file lacks is a leak too."""
+    """The random image is coded at this one, since a setting that a file lacks is a leak too."""
 
 
-def subjects_of(codecs: Sequence[Codec], sweep: Sweep) -> list[Subject]:
-    subjects = []
-    for codec in codecs:
-        points = {} if sweep.kind == "lossless" else codec.operating_points()
-        if not points and sweep.kind != "member":
-            subjects.append(
-                Subject("", codec, sweep.setting(sweep.values[-1]), sweep.setting(sweep.values[0]))
-            )
-            continue
-        for name, (member, quality) in points.items() or [("", (codec, sweep.levels[len(subjects)]))]:
-            label = sweep.labels[len(subjects)] if sweep.kind == "member" else name
-            subjects.append(Subject(label, member, *[SweepPoint("quality", quality)] * 2))
-    return subjects if len(subjects) > 1 else [subjects[0]._replace(label="")]
+def subjects_of(models: Sequence[Codec], sweep: Sweep) -> list[Subject]:
+    """`models` are a candidate's members, or else its codec alone."""
+    if sweep.kind == "member":
+        points = list(zip(sweep.labels, models, sweep.levels, strict=True))
+    else:
+        points = [(name, *point) for name, point in models[0].operating_points().items()]
+    if not points or sweep.kind == "lossless":
+        return [Subject("", models[0], sweep.setting(sweep.values[-1]), sweep.setting(sweep.values[0]))]
+    return [
+        Subject(label if len(points) > 1 else "", codec, *[SweepPoint("quality", quality)] * 2)
+        for label, codec, quality in points
+    ]
 
 
 class RoundTrip(NamedTuple):
@@ -61,7 +60,7 @@ def round_trip(codec: Codec, image: Tensor, setting: SweepPoint) -> RoundTrip:
     start = time.monotonic()
     with codec.evaluating():
         file = encode_at(codec, image, setting)[0]
-    picture = like(image, decode(codec, file))
+    picture = as_measured(image, decode(codec, file))
     return RoundTrip(image, setting, file, picture, time.monotonic() - start)
 
 
@@ -70,7 +69,7 @@ def decode(codec: Codec, file: bytes, seed: int = 0) -> Tensor:
         return codec.decode(file)
 
 
-def like(image: Tensor, decoded: Tensor) -> Tensor:
+def as_measured(image: Tensor, decoded: Tensor) -> Tensor:
     """A picture with the image's channels, rounded to 8 bits as it is measured."""
     if isinstance(decoded, Tensor) and decoded.isnan().any():
         raise RatelabError("its picture holds NaN")

@@ -12,10 +12,10 @@ from ratelab.errors import RatelabError
 from ratelab.eval.checking.coding import (
     RoundTrip,
     Subject,
+    as_measured,
     described,
     is_one_of,
     is_same_picture,
-    like,
     psnr,
     round_trip,
     size_of,
@@ -70,37 +70,31 @@ def ask_decoding(
 ) -> Finding:
     """`process` was `started` before the `trips` were made. The last of them is of the `random` image."""
     time.sleep(_CLOCK_TICK)
-    encoding_time = started - _CLOCK_TICK, time.time() - _CLOCK_TICK / 2
-    problem = first_difference(index, trips, process, encoding_time)
-    if problem is not None:
-        finding = _after_other_images(index, trips, process, encoding_time, problem, restart)
-        if finding is not None and finding.status == "failed":
-            return finding
-    last = trips[-1]
+    process.call("hide_files", started - _CLOCK_TICK, time.time() - _CLOCK_TICK / 2)
+    problem = first_difference(index, trips, process)
+    finding = _after_other_images(index, trips, process, problem, restart) if problem else None
+    if finding and finding.status == "failed":
+        return finding
+    first, last = trips[0], trips[-1]
     if random.is_impossible(8 * len(last.file), last.picture):
         return _answer(
             "failed",
             f"{_LEAK}: its picture of a random image takes at least {random.bits_in(last.picture) / 8:,.0f} "
             f"bytes to describe, but its file has {len(last.file):,}; {_REMEDY}",
         )
-    if problem is not None and finding is not None:
-        return finding
-    first = trips[0]
-    return _answer(
+    return finding or _answer(
         "ok",
         f"its files decode to the same pictures {process.where} ({len(first.file):,} bytes and "
         f"{psnr(first.image, first.picture):.2f} dB at {size_of(first.image)})",
     )
 
 
-def first_difference(
-    index: int, trips: Sequence[RoundTrip], process: ThisProcess, encoding_time: tuple[float, float] = (0, 0)
-) -> str | None:
+def first_difference(index: int, trips: Sequence[RoundTrip], process: ThisProcess) -> str | None:
     """What is wrong with the first file that the process decodes to another picture, if any does."""
 
     def decode(trip: RoundTrip, seed: int) -> Tensor:
-        samples = process.call("decode", index, trip.file, encoding_time, seed, seconds=_patience(trips))
-        return like(trip.image, torch.from_numpy(samples))
+        samples = process.call("decode", index, trip.file, seed, seconds=_patience(trips))
+        return as_measured(trip.image, torch.from_numpy(samples))
 
     for trip in trips:
         try:
@@ -108,10 +102,10 @@ def first_difference(
                 continue
             # A decoder may draw noise from a generator of its own, which no seed reaches.
             draws = [picture, decode(trip, 1)]
-            if not torch.equal(*draws) and is_one_of(
-                trip, draws + [decode(trip, n) for n in range(2, _DRAWS)]
-            ):
-                continue
+            if not torch.equal(*draws):
+                draws += [decode(trip, seed) for seed in range(2, _DRAWS)]
+                if is_one_of(trip, draws):
+                    continue
         except RatelabError as error:
             return f"decoding fails ({error})"
         before, after = psnr(trip.image, trip.picture), psnr(trip.image, picture)
@@ -123,7 +117,6 @@ def _after_other_images(
     index: int,
     trips: Sequence[RoundTrip],
     process: ThisProcess,
-    encoding_time: tuple[float, float],
     problem: str,
     restart: Callable[[], ThisProcess],
 ) -> Finding | None:
@@ -137,7 +130,7 @@ def _after_other_images(
         variables = process.call("code_others", index, shapes, seconds=_patience(trips))
     except RatelabError as error:
         raise UnfitProcess(str(error)) from None
-    if survived and first_difference(index, trips, process, encoding_time) is None:
+    if survived and first_difference(index, trips, process) is None:
         if process.call("hidden_files")[1]:
             return None  # it only missed a table that it keeps on disk
         return _answer(

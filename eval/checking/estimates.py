@@ -4,7 +4,7 @@ import functools
 import math
 
 from ratelab.codec.interface import Codec
-from ratelab.eval.checking.coding import RoundTrip, described, like, psnr, seeded
+from ratelab.eval.checking.coding import RoundTrip, as_measured, described, psnr, seeded
 from ratelab.eval.checking.findings import Finding
 from ratelab.eval.checking.tracing import likelihoods_in
 from ratelab.tensors.devices import device_of
@@ -30,11 +30,10 @@ def ask_estimate(codec: Codec, trip: RoundTrip) -> Finding:
             else:
                 (x_hat, bpp), outputs = codec.forward_with_outputs(batch, trip.setting.value)
                 likelihoods = likelihoods_in(outputs)
-        expected, picture = float(bpp) * trip.image[0].numel() / 8, like(trip.image, x_hat[0])
+        expected, picture = float(bpp) * trip.image[0].numel() / 8, as_measured(trip.image, x_hat[0])
     except Exception as error:
-        return _answer(
-            "warning", f"its files cannot be compared with forward, which fails: {described(error)}"
-        )
+        reason = described(error)
+        return _answer("warning", f"its files cannot be compared with forward, which fails: {reason}")
     strings = codec.size_without_header(trip.file)
     size = len(trip.file) if strings is None else strings
     overhead = _CODER_BYTES + _HEADER_BYTES * (strings is None)

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 Status = Literal["skipped", "ok", "warning", "failed"]
-_MILDEST_FIRST = ("skipped", "ok", "warning", "failed")
+_MILDEST_FIRST = get_args(Status)
 
 
 class Finding(NamedTuple):
@@ -48,7 +48,6 @@ def worst_of_each(labelled: Iterable[tuple[str, Finding]]) -> list[Finding]:
         earlier = worst.get(finding.question)
         if earlier is None or _MILDEST_FIRST.index(finding.status) > _MILDEST_FIRST.index(earlier.status):
             named = label and finding.status in ("warning", "failed")
-            worst[finding.question] = finding._replace(
-                message=f"at {label}, " * bool(named) + finding.message
-            )
+            message = f"at {label}, {finding.message}" if named else finding.message
+            worst[finding.question] = finding._replace(message=message)
     return list(worst.values())

@@ -40,8 +40,8 @@ class _Task:
     answered: frozenset[int]
 
     def run(self, *codecs: Codec) -> Outcome:
-        inquiry = Inquiry(self.specs, self.sweep, [torch.tensor(self.photo)])
-        answers = inquiry.ask(subjects_of(codecs, self.sweep), self.answered)
+        inquiry = Inquiry(subjects_of(codecs, self.sweep), self.specs, [torch.tensor(self.photo)])
+        answers = inquiry.ask(self.answered)
         return {"answers": {index: answer._replace(trips=()) for index, answer in answers.items()}}
 
 
@@ -56,24 +56,18 @@ def checked(candidate: Candidate, sources: Iterable[Source], session: Session) -
         for status in ("warning", "failed")
     }
     passed = {finding.question: _CLAUSES[finding.question] for finding in findings if finding.status == "ok"}
-    trust = Trust(
-        doubts + problems["warning"],
-        tuple(passed.values()),
-        "decoding" in passed,
-        "; ".join(problems["failed"]),
-    )
-    return replace(candidate, trust=trust)
+    warnings, rejected = doubts + problems["warning"], "; ".join(problems["failed"])
+    return replace(candidate, trust=Trust(warnings, tuple(passed.values()), "decoding" in passed, rejected))
 
 
 def _findings(candidate: Candidate, sources: Iterable[Source], session: Session) -> list[Finding]:
-    subjects, version = subjects_of(candidate.codecs(), candidate.sweep), code_fingerprint(__name__)
-    prefix = f"check {version} {bool(candidate.specs)}"
+    models = candidate.members or [candidate.codec]
+    subjects = subjects_of(models, candidate.sweep)
+    prefix = f"check {code_fingerprint(__name__)} {bool(candidate.specs)}"
     if candidate.members:  # each by itself, so that a new checkpoint costs only its own check
         keys = [f"{prefix} {session.fingerprint(s.codec)} {s.setting.value}" for s in subjects]
     else:
-        keys = [
-            f"{prefix} {session.fingerprint(candidate.codec)} {s.setting.kind} {s.label}" for s in subjects
-        ]
+        keys = [f"{prefix} {session.fingerprint(models[0])} {s.setting.kind} {s.label}" for s in subjects]
     known = {
         index: [Finding(*row) for row in entry["findings"]]
         for index, entry in enumerate(map(session.cache.get, keys))
@@ -82,7 +76,7 @@ def _findings(candidate: Candidate, sources: Iterable[Source], session: Session)
     has_failed = any(finding.status == "failed" for findings in known.values() for finding in findings)
     if len(known) < len(subjects) and not has_failed and (photo := _first_photo(sources)) is not None:
         task = _Task(candidate.specs, candidate.sweep, photo, frozenset(known))
-        outcome = session.run_once(candidate.codecs(), task)
+        outcome = session.run_once(models, task)
         if "error" in outcome:
             return [Finding("coding", "warning", f"its files could not be checked: {outcome['error']}")]
         for index, answer in outcome["answers"].items():

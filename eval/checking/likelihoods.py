@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ratelab.eval.checking.coding import Subject, described, like, mse
+from ratelab.eval.checking.coding import Subject, as_measured, described, mse
 from ratelab.eval.checking.findings import Finding
 from ratelab.eval.checking.probes import RandomImage, centre_crop, with_channels_for
 from ratelab.eval.checking.tracing import Pass, run_forward
@@ -31,7 +31,7 @@ def ask_likelihoods(subject: Subject, photo: Tensor, *, thorough: bool) -> list[
     try:
         forward(other)  # whatever it prepares at its first use must not be recorded
         base, second = forward(image), forward(other)
-        like(image, base.x_hat)
+        as_measured(image, base.x_hat)
     except Exception as error:
         return [_likelihoods("failed", f"its forward pass fails: {described(error)}")]
 
@@ -68,9 +68,9 @@ def _range_of(values: Tensor) -> Finding:
 
 def _skip_connection(forward: Callable[..., Pass], image: Tensor, base: Pass, replayed: Pass) -> Finding:
     """`replayed` had another image, but the symbols of `base`. So it should have its picture as well."""
-    noise = mse(base.x_hat, forward(image).x_hat)  # of a decoder that no seed reaches
     change = mse(base.x_hat, replayed.x_hat)
-    if change <= 3 * noise + 1e-3:
+    # A decoder may draw noise that no seed reaches, and then a second pass differs about as much.
+    if change <= 1e-3 or change <= 1e-3 + 3 * mse(base.x_hat, forward(image).x_hat):
         if _differ(base.flat_likelihoods(), replayed.flat_likelihoods(), 0.01).any():
             return _picture(
                 "warning",

@@ -2,6 +2,7 @@
 
 A fork starts at once and takes any object, but some models cannot run in one. A new interpreter takes
 seconds, and needs a spec or a model that pickles. A check tries one and then the other.
+Each kind takes the codec of every subject, and any specs that build those anew.
 """
 
 import os
@@ -19,10 +20,8 @@ import torch
 
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError
-from ratelab.eval.checking.coding import described
-from ratelab.eval.checking.decoder import Decoder, weights_of
+from ratelab.eval.checking.decoder import Decoder, Reply, weights_of
 from ratelab.eval.running.packing import pack
-from ratelab.eval.running.sweeps import Sweep
 from ratelab.tensors.devices import device_of
 
 _LOADING_SECONDS = 600
@@ -44,18 +43,21 @@ class ThisProcess:
     is_lost = False
     """Whether it has crashed, or gave no answer in time."""
 
-    def __init__(self, codecs: Sequence[Codec], specs: Sequence[str], sweep: Sweep) -> None:
-        self._decoder = Decoder(codecs, guarded=False)
+    def __init__(self, codecs: Sequence[Codec], specs: Sequence[str] = ()) -> None:
+        self._decoder = Decoder(codecs)
 
     def call(self, method: str, *arguments: Any, seconds: float = _LOADING_SECONDS) -> Any:
         """Call a method of the `Decoder`. Whatever goes wrong in it is raised as a `RatelabError`."""
-        try:
-            return getattr(self._decoder, method)(*arguments)
-        except (Exception, SystemExit) as error:
-            raise RatelabError(described(error)) from None
+        error, result = self._exchange((method, arguments), seconds)
+        if error is not None:
+            raise RatelabError(error)
+        return result
 
     def close(self) -> None:
         pass
+
+    def _exchange(self, request: tuple[str, Any], seconds: float) -> Reply:
+        return self._decoder.reply(*request)
 
 
 class _OtherProcess(ThisProcess):
@@ -63,43 +65,36 @@ class _OtherProcess(ThisProcess):
     _requests: IO[bytes]
     _answers: IO[bytes]
 
-    def call(self, method: str, *arguments: Any, seconds: float = _LOADING_SECONDS) -> Any:
-        def exchange() -> tuple[str | None, Any]:
-            _send(self._requests, (method, arguments))
-            return pickle.load(self._answers)
-
-        with ThreadPoolExecutor(1) as waiter:
-            try:
-                error, result = waiter.submit(exchange).result(seconds)
-            except BaseException as stop:
-                self.is_lost = True
-                self._kill()
-                if not isinstance(stop, Exception):
-                    raise
-                late = isinstance(stop, TimeoutError)
-                raise RatelabError(
-                    f"it took over {seconds:.0f} s" if late else "its process crashed"
-                ) from None
-        if error is not None:
-            raise RatelabError(error)
-        return result
-
     def close(self) -> None:
         self._kill()
         for pipe in (self._requests, self._answers):
             with suppress(OSError):
                 pipe.close()
 
+    def _exchange(self, request: tuple[str, Any], seconds: float) -> Reply:
+        def exchange() -> Reply:
+            _send(self._requests, request)
+            return pickle.load(self._answers)
+
+        with ThreadPoolExecutor(1) as waiter:
+            try:
+                return waiter.submit(exchange).result(seconds)
+            except BaseException as stop:
+                self.is_lost = True
+                self._kill()
+                if not isinstance(stop, Exception):
+                    raise
+                late = isinstance(stop, TimeoutError)
+                return f"it took over {seconds:.0f} s" if late else "its process crashed", None
+
     def _kill(self) -> None:
         raise NotImplementedError
 
 
 class Fork(_OtherProcess):
-    def __init__(self, codecs: Sequence[Codec], specs: Sequence[str], sweep: Sweep) -> None:
-        on_cpu = all(device_of(codec).type == "cpu" for codec in codecs)
-        if sys.platform != "linux" or not on_cpu:
+    def __init__(self, codecs: Sequence[Codec], specs: Sequence[str]) -> None:
+        if sys.platform != "linux" or any(device_of(codec).type != "cpu" for codec in codecs):
             raise RatelabError("this process cannot be forked")
-        weights = weights_of(codecs) if specs else []
         (requests, to_child), (from_child, answers) = os.pipe(), os.pipe()
         self._pid = os.fork()
         if not self._pid:
@@ -114,7 +109,7 @@ class Fork(_OtherProcess):
         os.close(answers)
         self._requests, self._answers = os.fdopen(to_child, "wb"), os.fdopen(from_child, "rb")
         if specs:
-            self.call("rebuild", specs, sweep, weights)
+            self.call("rebuild", specs, weights_of(codecs))
 
     def _kill(self) -> None:
         if self._pid:
@@ -125,29 +120,25 @@ class Fork(_OtherProcess):
 
 
 class Interpreter(_OtherProcess):
+    """It runs on the codecs' device, or with an `environment` on the CPU."""
+
     def __init__(
-        self,
-        codecs: Sequence[Codec],
-        specs: Sequence[str],
-        sweep: Sweep,
-        environment: Mapping[str, str] | None = None,
-        device: str | None = None,
+        self, codecs: Sequence[Codec], specs: Sequence[str], environment: Mapping[str, str] = {}
     ) -> None:
-        packed = None if specs else pack(list(codecs), codecs[0].name)
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _START],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env={**os.environ, **(environment or {})},
+            env={**os.environ, **environment},
         )
         assert self._process.stdin and self._process.stdout
         self._requests, self._answers = self._process.stdin, self._process.stdout
         try:
             _send(self._requests, sys.path)
-            if not (specs and self.call("rebuild", specs, sweep, weights_of(codecs))):
-                self.call("receive", packed or pack(list(codecs), codecs[0].name))
-            self.instruction_set = self.call("place", device or str(device_of(codecs[0])))
+            if not (specs and self.call("rebuild", specs, weights_of(codecs))):
+                self.call("receive", pack(list(codecs), codecs[0].name))
+            self.instruction_set = self.call("place", "cpu" if environment else str(device_of(codecs[0])))
         except BaseException:
             self.close()
             raise
@@ -162,15 +153,10 @@ def serve(codecs: Sequence[Codec], requests: IO[bytes], answers: IO[bytes]) -> N
     torch.set_num_threads(1)  # at once: a fork has none of its parent's threads
     warnings.simplefilter("ignore")
     decoder = Decoder(codecs)
-    answer: tuple[str | None, Any]
+    sys.addaudithook(decoder.guard.audit)
     with suppress(EOFError):
         while True:
-            method, arguments = pickle.load(requests)
-            try:
-                answer = None, getattr(decoder, method)(*arguments)
-            except (Exception, SystemExit) as error:  # anyone's codec, so anything
-                answer = described(error), None
-            _send(answers, answer)
+            _send(answers, decoder.reply(*pickle.load(requests)))
 
 
 def _send(pipe: IO[bytes], message: object) -> None:

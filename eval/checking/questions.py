@@ -25,7 +25,6 @@ from ratelab.eval.checking.processes import Fork, Interpreter, ThisProcess
 from ratelab.eval.running.candidates import find_candidates
 from ratelab.eval.running.ownership import is_ours
 from ratelab.eval.running.sources import find_sources
-from ratelab.eval.running.sweeps import Sweep
 from ratelab.eval.running.tasks import read_original, with_threads
 from ratelab.loading.registry import CodecLike
 from ratelab.tensors.devices import choose_device, device_of
@@ -46,18 +45,17 @@ def check(
     """
     photos = _read_photos([images] if isinstance(images, str | os.PathLike) else images)
     place = None if device is None else choose_device(device)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the codec's caveats become findings
+    with warnings.catch_warnings(action="ignore"):  # the codec's caveats become findings
         candidate = find_candidates({"": codec}, {})[0]
     if candidate.kind == "elsewhere":
         raise RatelabError("precoded holds results made elsewhere, so there is no decoder here to check")
-    subjects = subjects_of(candidate.codecs(), candidate.sweep)
+    subjects = subjects_of(candidate.members or [candidate.codec], candidate.sweep)
     with ExitStack() as stack:
         if place is not None:
             stack.callback(candidate.codec.to, device_of(candidate.codec))
             candidate.codec.to(place)
         stack.enter_context(_undisturbed(candidate.codec))
-        answers = Inquiry(candidate.specs, candidate.sweep, photos, thorough=True).ask(subjects)
+        answers = Inquiry(subjects, candidate.specs, photos, thorough=True).ask()
         doubts = "; and ".join(candidate.doubts())
         labelled = [("", Finding("model", "warning", doubts))] if doubts else []
         for index, answer in answers.items():
@@ -66,10 +64,11 @@ def check(
                 findings.append(robustness.ask_unusual_images(subject))
             if answer.decodes():
                 findings.append(robustness.ask_repeating(subject.codec, answer.trips[0]))
-                findings.append(robustness.ask_threads(subject.codec, answer.trips[0], candidate))
+                findings.append(robustness.ask_threads(subject.codec, answer.trips[0]))
             labelled += [(subject.label, finding) for finding in findings]
         if all(answer.decodes() for answer in answers.values()):
-            labelled += robustness.ask_processor(subjects, [a.trips for a in answers.values()], candidate)
+            trips = [answer.trips for answer in answers.values()]
+            labelled += robustness.ask_processor(subjects, trips, candidate.specs)
     return Verdict(candidate.name, worst_of_each(labelled))
 
 
@@ -81,9 +80,9 @@ def first_questions(codec: Codec, image: Tensor) -> list[Finding]:
     if is_ours(codec):
         return []
     candidate = find_candidates({"": codec}, {})[0]
-    subjects = subjects_of(candidate.codecs(), candidate.sweep)
+    subjects = subjects_of(candidate.members or [codec], candidate.sweep)
     with _undisturbed(codec):
-        answers = Inquiry((), candidate.sweep, [centre_crop(image.cpu(), QUICK_SIDE)]).ask(subjects)
+        answers = Inquiry(subjects, (), [centre_crop(image.cpu(), QUICK_SIDE)]).ask()
     return worst_of_each((subjects[n].label, finding) for n, a in answers.items() for finding in a.findings)
 
 
@@ -101,58 +100,60 @@ class Answer(NamedTuple):
 class Inquiry:
     """The first questions, for all the subjects of one curve with one fresh process."""
 
+    subjects: Sequence[Subject]
     specs: Sequence[str]
-    sweep: Sweep
     photos: Sequence[Tensor]
     thorough: bool = False
     """Without it, only a leak is a failure. Whatever else is wrong shows in the figures, and is a warning."""
 
-    def ask(self, subjects: Sequence[Subject], skip: Collection[int] = ()) -> dict[int, Answer]:
+    def ask(self, skip: Collection[int] = ()) -> dict[int, Answer]:
         """The answer for each subject, by its index, up to the first whose files fail."""
-        wanted = [index for index in range(len(subjects)) if index not in skip]
-        answers = {}
-        for index in (index for index in wanted if subjects[index].codec.rate_is_estimated):
-            findings = ask_likelihoods(subjects[index], self.photos[0], thorough=self.thorough)
-            answers[index] = Answer(list(map(self._softened, findings)))
+        wanted = {index: subject for index, subject in enumerate(self.subjects) if index not in skip}
+        answers = {
+            index: Answer(ask_likelihoods(subject, self.photos[0], thorough=self.thorough))
+            for index, subject in wanted.items()
+            if subject.codec.rate_is_estimated
+        }
         if with_files := [index for index in wanted if index not in answers]:
-            answers |= self._in_some_process(subjects, with_files)
+            answers |= self._in_some_process(with_files)
+        for findings, *_ in () if self.thorough else answers.values():
+            for place, finding in enumerate(findings):
+                if finding.status == "failed" and finding.question != "decoding":
+                    findings[place] = finding._replace(status="warning")
         return answers
 
-    def _in_some_process(self, subjects: Sequence[Subject], wanted: list[int]) -> dict[int, Answer]:
+    def _in_some_process(self, wanted: list[int]) -> dict[int, Answer]:
         reason = ""
         for kind in (Interpreter, Fork) if self.thorough else (Fork, Interpreter):
             try:
-                return self._in(kind, subjects, wanted)
+                return self._in(kind, wanted)
             except (RatelabError, UnfitProcess, OSError) as error:
                 reason = str(error)
         try:
-            answers = self._in(ThisProcess, subjects, wanted)
+            answers = self._in(ThisProcess, wanted)
         except UnfitProcess as error:
-            return {index: self._unanswered(str(error)) for index in wanted}
+            return {index: _unanswered(str(error)) for index in wanted}
         doubt = f"its files could be decoded only in the encoder's process, which hides some leaks: {reason}"
         for answer in filter(Answer.decodes, answers.values()):
             answer.findings[0] = Finding("decoding", "warning", doubt)
         return answers
 
-    def _in(
-        self, kind: type[ThisProcess], subjects: Sequence[Subject], wanted: list[int]
-    ) -> dict[int, Answer]:
-        answers = {}
+    def _in(self, kind: type[ThisProcess], wanted: list[int]) -> dict[int, Answer]:
+        answers, codecs = {}, [subject.codec for subject in self.subjects]
         with ExitStack() as stack:
 
             def start() -> ThisProcess:
-                process = kind([subject.codec for subject in subjects], self.specs, self.sweep)
-                return stack.enter_context(closing(process))
+                return stack.enter_context(closing(kind(codecs, self.specs)))
 
             process, started = start(), time.time()
             for index in wanted:
                 try:
-                    trips, random, errors = code_images(subjects[index], self.photos)
+                    trips, random, errors = code_images(self.subjects[index], self.photos)
                 except RatelabError as error:
-                    answers[index] = self._unanswered(str(error))
+                    answers[index] = _unanswered(str(error))
                     continue
                 decoding = ask_decoding(index, trips, random, process, started, start)
-                findings = [decoding, ask_estimate(subjects[index].codec, trips[0])]
+                findings = [decoding, ask_estimate(codecs[index], trips[0])]
                 for text in errors if self.thorough else ():  # a comparison lists its own failures
                     findings.append(Finding("coding", "failed" if "NaN" in text else "warning", text))
                 answers[index] = Answer(findings, trips, not process.is_lost)
@@ -160,23 +161,15 @@ class Inquiry:
                     break
         return answers
 
-    def _unanswered(self, reason: str) -> Answer:
-        finding = Finding("coding", "failed", f"its files could not be checked: {reason}")
-        return Answer([self._softened(finding)], is_final=False)
 
-    def _softened(self, finding: Finding) -> Finding:
-        return (
-            finding._replace(status="warning")
-            if finding.status == "failed" and not self.thorough
-            else finding
-        )
+def _unanswered(reason: str) -> Answer:
+    return Answer([Finding("coding", "failed", f"its files could not be checked: {reason}")], is_final=False)
 
 
 @contextmanager
 def _undisturbed(codec: Codec) -> Iterator[None]:
     """Code on one thread, as `compare` does, and leave no trace in the random generators or the warnings."""
-    with with_threads(1), seeded(codec, None), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with with_threads(1), seeded(codec, None), warnings.catch_warnings(action="ignore"):
         yield
 
 

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError
-from ratelab.eval.checking.coding import RoundTrip, Subject, described, like, round_trip
+from ratelab.eval.checking.coding import RoundTrip, Subject, as_measured, described, round_trip
 from ratelab.eval.checking.decoding import first_difference
 from ratelab.eval.checking.findings import Finding
 from ratelab.eval.checking.probes import RandomImage, with_channels_for
 from ratelab.eval.checking.processes import Interpreter, ThisProcess
-from ratelab.eval.running.candidates import Candidate
 from ratelab.eval.running.tasks import encode_at, with_threads
 from ratelab.tensors.devices import device_of
 
@@ -67,7 +66,7 @@ def _code(subject: Subject, image: Tensor) -> None:
         return
     with codec.evaluating():
         x_hat, bpp = codec(image[None].to(device_of(codec), copy=True), subject.setting.value)
-    like(image, x_hat[0])
+    as_measured(image, x_hat[0])
     if not math.isfinite(bpp):
         raise RatelabError(f"its rate is {'NaN' if bpp.isnan() else 'infinite'}")
 
@@ -88,34 +87,32 @@ def ask_repeating(codec: Codec, trip: RoundTrip) -> Finding:
     )
 
 
-def ask_threads(codec: Codec, trip: RoundTrip, candidate: Candidate) -> Finding:
+def ask_threads(codec: Codec, trip: RoundTrip) -> Finding:
     """The trip's file was made on one thread, as `compare` makes it."""
     answer = functools.partial(Finding, "threads")
     with with_threads(_THREADS):
-        problem = first_difference(0, [trip], ThisProcess([codec], (), candidate.sweep))
+        problem = first_difference(0, [trip], ThisProcess([codec]))
     if problem is None:
         return answer("ok", f"a file made on one thread decodes on {_THREADS}")
     return answer("warning", f"on {_THREADS} threads {problem}; {_EXACT}")
 
 
 def ask_processor(
-    subjects: Sequence[Subject], trips: Sequence[Sequence[RoundTrip]], candidate: Candidate
+    subjects: Sequence[Subject], trips: Sequence[Sequence[RoundTrip]], specs: Sequence[str]
 ) -> list[tuple[str, Finding]]:
     answer = functools.partial(Finding, "processor")
     codecs = [subject.codec for subject in subjects]
     device = device_of(codecs[0]).type
     here = torch.backends.cpu.get_cpu_capability() if device == "cpu" else device
     try:
-        process = Interpreter(codecs, candidate.specs, candidate.sweep, _OLDEST_INSTRUCTIONS, "cpu")
-    except RatelabError as error:
+        process = Interpreter(codecs, specs, _OLDEST_INSTRUCTIONS)
+    except (RatelabError, OSError) as error:
         return [("", answer("skipped", f"it cannot be loaded in a new interpreter: {error}"))]
     with closing(process):
         if process.instruction_set == here:
             return [("", answer("skipped", "PyTorch has only one instruction set for this processor"))]
         for index, subject in enumerate(subjects):
             if problem := first_difference(index, trips[index], process):
-                message = (
-                    f"made with {here} and decoded with the CPU's plainest instructions, {problem}; {_EXACT}"
-                )
-                return [(subject.label, answer("warning", message))]
+                where = f"made with {here} and decoded with the CPU's plainest instructions"
+                return [(subject.label, answer("warning", f"{where}, {problem}; {_EXACT}"))]
     return [("", answer("ok", f"files made with {here} decode with the CPU's plainest instructions"))]

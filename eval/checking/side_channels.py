@@ -1,8 +1,7 @@
-"""The ways round a file that an encoder may take: the state of its process, and other files on disk."""
+"""Side channels from an encoder to its decoder: the variables of their process, and files on disk."""
 
 import hashlib
 import os
-import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -44,10 +43,6 @@ def variables_of(codec: nn.Module) -> dict[str, Variable]:
     return {name: Variable(*place, _digest(place[2], 4)) for name, place in found.items()}
 
 
-def changed(before: Mapping[str, Variable], after: Mapping[str, Variable]) -> list[str]:
-    return [name for name in after if name in before and before[name].digest != after[name].digest]
-
-
 def restore(variable: Variable, earlier: Variable | None) -> None:
     owner, key = variable.owner, variable.key
     if isinstance(owner, type):
@@ -71,13 +66,17 @@ def _digest(value: Any, depth: int) -> int:
         return hash(tuple(_digest(part, depth - 1) for item in value.items() for part in item))
     if isinstance(value, list | tuple | set | deque):
         return hash(tuple(_digest(part, depth - 1) for part in value))
-    return _digest(getattr(value, "__dict__", None), depth - 1)
+    is_ours = type(value).__module__.startswith(
+        "ratelab."
+    )  # such as what a wrapper has found out about sizes
+    return 0 if is_ours else _digest(getattr(value, "__dict__", None), depth - 1)
 
 
 class FileGuard:
     """Hides from a decoder the files that were written while images were being encoded.
 
-    It is an audit hook (PEP 578). That cannot be removed again, so only a process of its own may have one.
+    It works once `audit` is an audit hook (PEP 578). A hook cannot be removed, so only a process of the
+    check's own installs it.
     """
 
     def __init__(self) -> None:
@@ -89,7 +88,6 @@ class FileGuard:
         self._opened: list[str] | None = None
         self._own: list[str] = []
         self._hiding = False
-        sys.addaudithook(self._audit)
 
     @contextmanager
     def hiding(self) -> Iterator[None]:
@@ -109,7 +107,7 @@ class FileGuard:
             self._opened = None
         self.harmless |= {path for path in opened if _content(path) == self._contents[path]}
 
-    def _audit(self, event: str, arguments: tuple[Any, ...]) -> None:
+    def audit(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event not in ("open", "sqlite3.connect", "tempfile.mkdtemp") or isinstance(arguments[0], int):
             return
         if not self._hiding and self._opened is None:

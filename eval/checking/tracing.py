@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ratelab.codec.interface import Codec
 from ratelab.eval.checking.coding import seeded
-from ratelab.eval.running.operators import Intercepting
 from ratelab.tensors.devices import device_of
+from ratelab.tensors.nested import map_tensors, tensors_in
+from ratelab.tensors.operators import intercepting
 
 _ROUNDINGS = {"round", "floor", "ceil", "trunc"}
 _OTHER_QUANTIZERS = {"sign", "sgn", "floor_divide", "heaviside"}
@@ -54,16 +54,14 @@ def run_forward(
 ) -> Pass:
     """`symbols` and `layers` replace the model's own. `shifts` are added to what its roundings are given."""
     batch, tracer = image[None].to(device_of(codec), copy=True), _Tracer(symbols, layers, shifts or {})
-    with codec.evaluating(), seeded(codec, seed), Intercepting(tracer.run):
+    with codec.evaluating(), seeded(codec, seed), intercepting(tracer.run):
         (x_hat, bpp), outputs = codec.forward_with_outputs(batch, quality)
     bits, likelihoods = float(bpp) * image[0].numel(), likelihoods_in(outputs)
     return Pass(x_hat[0].float().cpu(), bits, likelihoods, tracer.symbols, tracer.roundings, tracer.layers)
 
 
 def likelihoods_in(outputs: Mapping[str, Any]) -> list[Tensor]:
-    return [
-        leaf.double().cpu() for leaf in tree_leaves(outputs.get("likelihoods")) if isinstance(leaf, Tensor)
-    ]
+    return [part.double().cpu() for part in tensors_in(outputs.get("likelihoods"))]
 
 
 class _Tracer:
@@ -75,7 +73,7 @@ class _Tracer:
         self.roundings: dict[int, Rounding] = {}
         self.layers: list[Tensor] = []
 
-    def run(self, operator: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    def run(self, _: Any, operator: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
         name = operator.overloadpacket.__name__
         if name in _LAYERS:
             place = len(self.layers)
@@ -91,12 +89,12 @@ class _Tracer:
         rounds = name in _ROUNDINGS or is_cast
         before = (x + self._shifts[place] if place in self._shifts else x.clone()) if rounds else x
         result = operator(before.clone() if rounds else x, *arguments[1:], **options)
-        indices = any(isinstance(part, Tensor) and _is_whole(part) for part in tree_leaves(result))
+        indices = any(map(_is_whole, tensors_in(result)))
         if not (rounds or indices or name in _OTHER_QUANTIZERS or options.get("rounding_mode")):
             return result
         if self._symbols is not None:
             result = _discrete_parts_from(self._symbols[place], result)
-        self.symbols.append(tree_map_only(Tensor, torch.clone, result))
+        self.symbols.append(map_tensors(torch.clone, result))
         if rounds:
             self.roundings[place] = Rounding(before, self.symbols[-1])
         return x.copy_(result) if in_place else result
@@ -110,6 +108,5 @@ def _discrete_parts_from(recorded: Any, result: Any) -> Any:
     """Of an operator such as `max`, the indices are symbols, and the values beside them are not."""
     if isinstance(result, Tensor):
         return recorded.clone()
-    return type(result)(
-        old.clone() if _is_whole(old) else new for old, new in zip(recorded, result, strict=True)
-    )
+    pairs = zip(recorded, result, strict=True)
+    return type(result)(old.clone() if _is_whole(old) else new for old, new in pairs)
