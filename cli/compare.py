@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Context, Exit, Option
 
@@ -21,13 +21,14 @@ _FAILURES_SHOWN = 10
 
 def compare(
     context: Context,
-    paths: Annotated[
+    images: Annotated[
         list[Path] | None,
         Argument(metavar="[PATH]...", help="Images and folders. By default, three photographs."),
     ] = None,
-    codec: Annotated[
+    codecs: Annotated[
         list[str] | None,
         Option(
+            "--codec",
             metavar="[LABEL=]SPEC",
             help="Repeat it. Models under one label make one curve. By default, ours and four references.",
         ),
@@ -103,28 +104,25 @@ def compare(
     from ratelab.eval.comparison import run_study
     from ratelab.eval.running.config import read_config
 
-    if paths and dataset:
+    if images and dataset:
         raise RatelabError("give images as PATH or as --dataset, not both")
-    values: dict[str, Any] = {
-        "paths": ("images", paths),
+    # Any other flag is the keyword of its own name.
+    keywords = {
         "dataset": ("images", _named_sets(dataset or [])),
-        "codec": ("codecs", codec),
         "sweep": (
             "sweeps",
             {name or "*": text for name, _, text in (s.rpartition("=") for s in sweep or ())},
         ),
         "metrics": ("metrics", common.split_lists(metrics)),
         "bounds": ("range", bounds),
-        "no_cache": ("cache", False),
     }
-    given = dict(
-        values.get(key, (key, value))
-        for key, value in context.params.items()
-        if common.was_given(context, key) and key != "config"
-    )
-    given |= {"cache": False} if no_cache else {}
-    out = Path(given.get("out") or (read_config(config) if config else {}).get("out") or out)
-    comparison = run_study(config, given | {"out": out}, jobs=jobs, progress=True)
+    flags = [
+        key for key in context.params if common.was_given(context, key) and key not in ("config", "no_cache")
+    ]
+    given = read_config(config) if config else {}
+    given |= (keywords.get(key, (key, context.params[key])) for key in flags)
+    given["out"] = out = Path(given.get("out") or out)
+    comparison = run_study({"jobs": jobs, "progress": True} | given | ({"cache": False} if no_cache else {}))
     print(comparison)
     print(
         f"\n{out / 'report.html'}: {comparison.computed} results computed, {comparison.cached} from the cache"

@@ -12,7 +12,6 @@ import torch
 from PIL import Image
 
 from ratelab.codec.family import own_quality
-from ratelab.disk.cache import cache_home
 from ratelab.errors import RatelabError, warn
 from ratelab.eval.quality.lookup import choose_metrics
 from ratelab.eval.quality.metric import AnyMetric, SetMetric
@@ -22,7 +21,7 @@ from ratelab.eval.rd.curves import DOUBT_MARK
 from ratelab.eval.reporting.crops import Sheet, Tile
 from ratelab.eval.reporting.selection import Selection, doubts
 from ratelab.eval.running.cache import ResultCache
-from ratelab.eval.running.candidates import Candidate, find_candidates
+from ratelab.eval.running.candidates import Candidate, codecs_of, find_candidates
 from ratelab.eval.running.session import choose_devices, started
 from ratelab.eval.running.sources import Source
 from ratelab.eval.running.sweeps import SweepPoint
@@ -101,9 +100,9 @@ def gather(
         metrics = _functions(study, selection.metrics, _metrics)
         curves = {candidate.name: results.curves[candidate.name] for candidate in measured}
         with started(
-            list(dict.fromkeys(codec for candidate in shown.values() for codec in candidate.codecs())),
+            codecs_of(measured),
             {},
-            _cache or ResultCache(cache_home() / "results"),
+            _cache or ResultCache(),
             devices=devices,
             deep=bool(study.config.get("deep")),
             without_header=any(curve.without_header for curve in curves.values()),

@@ -110,9 +110,8 @@ class SetResults:
 
     def find(self, name: str) -> str | None:
         """A curve's full name, from one in any case, or from first words that no other name starts with."""
-        for full in (name, name + PUBLISHED):
-            if full in self.curves:
-                return full
+        if exact := next((full for full in (name, name + PUBLISHED) if full in self.curves), None):
+            return exact
         aliases = {key.removesuffix(PUBLISHED).lower(): key for key in reversed(self.curves)}
         starting = [key for alias, key in aliases.items() if alias.startswith(f"{name.lower()} ")]
         return aliases.get(name.lower()) or (starting[0] if len(starting) == 1 else None)
@@ -158,7 +157,7 @@ class SetResults:
         """The curves that are known to be for other images than the rest, and why."""
         shown = [self.curves[name] for name in (self.curves if names is None else names)]
         ours = next((curve for curve in self.curves.values() if not curve.published), None)
-        base = ours or (self.curves[self.anchor] if self.anchor else next(iter(shown), None))
+        base = ours or self.curves.get(self.anchor or "") or next(iter(shown), None)
         return {curve.name: why for curve in shown if base is not None and (why := curve.mismatch(base))}
 
     def image_count(self) -> str:

@@ -1,9 +1,11 @@
 """A study on disk, as `study.json`, and one made up from curve files."""
 
+import functools
 import json
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -16,25 +18,18 @@ from ratelab.errors import RatelabError, first_line
 from ratelab.eval.rd.curve_files import checked_curve, curve_from, curves_in
 from ratelab.eval.rd.curves import Curve, json_numbers, unused_curve_name
 from ratelab.eval.rd.image_sets import OTHER, distinct_sets, same_set
-from ratelab.eval.study import (
-    CodecRecord,
-    Failure,
-    ImageRecord,
-    LosslessResult,
-    SetResults,
-    SettingRecord,
-    Study,
-)
+from ratelab.eval.study import SetResults, Study
 
 FORMAT_VERSION = 2
 STUDY_NAME = "study.json"
 CONFIG_NAME = "study.toml"
 CONFIG_MARK = "# Written by ratelab compare, and replaced by its next run here. --config repeats the run."
 _KEY = "ratelab-study"
+_field_types = functools.cache(get_type_hints)
 
 
 def study_bytes(study: Study) -> bytes:
-    document = {_KEY: FORMAT_VERSION, **_public(study), "sets": list(map(_set_document, study.sets))}
+    document = {_KEY: FORMAT_VERSION} | _as_json(study)
     return json.dumps(document, allow_nan=False, separators=(",", ":")).encode()
 
 
@@ -62,10 +57,8 @@ def read_study(paths: Iterable[PathLike | Curve]) -> Study:
                 raise RatelabError(f"{item} is a second study; name one, and the other's curves/ folder")
             study = _study_in(file)
         else:  # a report from before there were studies has its curves alone
-            extra += [
-                curve
-                for curve, _ in curves_in(Path(item, "curves") if Path(item, "curves").is_dir() else item)
-            ]
+            folder = Path(item, "curves")
+            extra += [curve for curve, _ in curves_in(folder if folder.is_dir() else item)]
         inputs.append(str(file))
     if study is None:
         names = distinct_sets(c.dataset for c in extra if c.dataset not in ("", OTHER) and not c.images)
@@ -73,19 +66,13 @@ def read_study(paths: Iterable[PathLike | Curve]) -> Study:
     study.inputs += inputs
     for curve in extra:
         meant = [results for results in study.sets if results.name and same_set(results.name, curve.dataset)]
-        fitting = [
-            r
-            for r in study.sets
-            if not any(curve.mismatch(own) for own in r.curves.values() if not own.published)
-        ]
+        fitting = [r for r in study.sets if not any(curve.mismatch(r.curves[own]) for own in r.own_names())]
         for results in meant or fitting or study.sets:
             published = curve.published or not curve.images
             name = unused_curve_name(curve.name, results.curves, published=published)
             results.curves[name] = replace(curve, name=name, published=published)
-            if results.range_is_given or results.ranges:
-                results.ranges[name] = results.ranges.get(
-                    results.anchor or "", next(iter(results.ranges.values()))
-                )
+            if ranges := results.ranges:
+                ranges[name] = ranges.get(results.anchor or "", next(iter(ranges.values())))
     return study
 
 
@@ -97,29 +84,46 @@ def is_study(path: Path) -> bool:
         return False
 
 
-def _public(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in fields(record) if field.name[0] != "_"}
+def typed(value: Any, kind: Any, name: str = "") -> Any:
+    """A value from JSON or TOML as the type `kind`, with its tuples, arrays and records, or a `TypeError`."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if kind is Any or type(value) in ((int, float) if kind is float else (kind,)):
+        return value
+    if origin is Literal and value in parts:
+        return value
+    for member in parts if origin in (UnionType, Union) else ():
+        with suppress(TypeError):
+            return typed(value, member)
+    if isinstance(value, list):
+        if kind is np.ndarray:
+            return np.array(value, float)
+        kinds = parts[:1] * len(value) if origin is list or ... in parts else parts
+        if origin in (list, tuple) and len(kinds) == len(value):
+            return origin(typed(item, part, name) for item, part in zip(value, kinds, strict=True))
+    elif isinstance(value, dict) and origin is dict:
+        return {key: typed(item, parts[1], name) for key, item in value.items()}
+    elif isinstance(value, dict) and _is_record(kind):
+        return kind(**{key: typed(item, _field_types(kind)[key], key) for key, item in value.items()})
+    raise TypeError(f"its {name} has a value of the wrong kind")
 
 
-def _set_document(results: SetResults) -> dict[str, Any]:
-    def numbers(values: np.ndarray) -> list[Any]:
-        return (
-            np.where(np.isposinf(values), "inf", np.array(json_numbers(values), object)).tolist()
-            if np.isposinf(values).any()
-            else json_numbers(values)
-        )
+def _is_record(kind: type) -> bool:
+    return kind.__module__ == Study.__module__
 
-    return _public(results) | {
-        "curves": [curve.document() | {"published": curve.published} for curve in results.curves.values()],
-        "points": [
-            point._asdict() | {"values": {k: numbers(v) for k, v in point.values.items()}}
-            for point in results.points
-        ],
-        **{
-            key: [row._asdict() for row in getattr(results, key)]
-            for key in ("lossless", "failures", "records", "sources")
-        },
-    }
+
+def _as_json(value: Any) -> Any:
+    if _is_record(type(value)):
+        fields = {key: getattr(value, key) for key in _field_types(type(value)) if key[0] != "_"}
+        if isinstance(value, SetResults):
+            fields["curves"] = list(value.curves.values())
+        return _as_json(fields)
+    if isinstance(value, Curve):
+        return value.document() | {"published": value.published}
+    if isinstance(value, np.ndarray):  # an exact picture's PSNR is infinite
+        return np.where(np.isposinf(value), "inf", np.array(json_numbers(value), object)).tolist()
+    if isinstance(value, dict):
+        return {key: _as_json(item) for key, item in value.items()}
+    return list(map(_as_json, value)) if isinstance(value, list) else value
 
 
 def _study_in(file: Path) -> Study:
@@ -130,8 +134,15 @@ def _study_in(file: Path) -> Study:
     try:
         if (version := document.pop(_KEY)) > FORMAT_VERSION:
             raise RatelabError(f"{file} has study format {version}, which needs a newer ratelab")
-        study = Study(**document | {"sets": [_set_from(results, file) for results in document["sets"]]})
-        _check_fields(study)
+        for results in document["sets"]:
+            curves = [
+                replace(
+                    curve_from(curve, file), published=typed(curve["published"], bool, "curve's published")
+                )
+                for curve in results["curves"]
+            ]
+            results["curves"] = {curve.name: curve for curve in curves}
+        study = typed(document, Study)
         if not study.sets:
             raise ValueError("it has no images")
         for results in study.sets:
@@ -142,53 +153,3 @@ def _study_in(file: Path) -> Study:
         return study
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise RatelabError(f"the study {file} is damaged ({first_line(error)})") from None
-
-
-def _set_from(document: dict[str, Any], file: Path) -> SetResults:
-    def tuples(row: dict[str, Any]) -> dict[str, Any]:
-        return {key: tuple(value) if isinstance(value, list) else value for key, value in row.items()}
-
-    def point(row: dict[str, Any]) -> SettingRecord:
-        fields = tuples(row)
-        fields["values"] = {key: np.array(values, float) for key, values in row["values"].items()}
-        return SettingRecord(**fields)
-
-    if not all(isinstance(curve["published"], bool) for curve in document["curves"]):
-        raise ValueError("a curve does not say whether it is published")
-    curves = [replace(curve_from(curve, file), published=curve["published"]) for curve in document["curves"]]
-    kinds: dict[str, Any] = {
-        "lossless": LosslessResult,
-        "failures": Failure,
-        "records": CodecRecord,
-        "sources": ImageRecord,
-    }
-    fields = dict(document)
-    fields |= {key: [kind(**tuples(row)) for row in document[key]] for key, kind in kinds.items()}
-    fields["curves"], fields["ranges"] = {curve.name: curve for curve in curves}, tuples(document["ranges"])
-    fields["points"] = [point(row) for row in document["points"]]
-    return SetResults(**fields)
-
-
-def _check_fields(record: Any) -> None:
-    for name, kind in get_type_hints(type(record)).items():
-        if not _is(getattr(record, name), kind):
-            raise ValueError(f"its {name} has a value of the wrong kind")
-
-
-def _is(value: Any, kind: Any) -> bool:
-    origin, arguments = get_origin(kind), get_args(kind)
-    if origin is Literal:
-        return value in arguments
-    if origin in (UnionType, Union):
-        return any(_is(value, member) for member in arguments)
-    if kind is not Any and not isinstance(value, origin or (int | float if kind is float else kind)):
-        return False
-    if origin is dict:
-        return all(_is(item, arguments[1]) for item in value.values())
-    if origin is list or ... in arguments:
-        return all(_is(item, arguments[0]) for item in value)
-    if origin is tuple:
-        return len(value) == len(arguments) and all(map(_is, value, arguments))
-    if getattr(kind, "__module__", "") == Study.__module__:
-        _check_fields(value)
-    return True

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ratelab.codec.interface import SWEEP_BY_RATE, SWEEP_OF_LIBJPEG, Codec
 from ratelab.errors import RatelabError, first_line
+from ratelab.imaging.deep_images import write_png
+from ratelab.imaging.images import read_picture
 from ratelab.imaging.pillow_files import read_with_pillow
-from ratelab.pixels import to_pillow
+from ratelab.pixels import sample_depth, to_pillow
 
 Subsampling = Literal["444", "422", "420"]
 # WebP has no grey mode, and Pillow's AVIF none with alpha. Such a file says what it was in its metadata.
@@ -166,9 +168,10 @@ def _av1_versions() -> str:
 
 
 class Png(Reference):
-    """The baseline of the lossless table."""
+    """The baseline of the lossless table. It holds deep images too, which Pillow cannot write."""
 
-    name, extension, keeps_alpha, always_lossless = "png", ".png", True, True
+    name, extension = "png", ".png"
+    always_lossless = keeps_alpha = keeps_16_bits = True
     pillow_format, pillow_feature, library = "PNG", "zlib", "zlib"
 
     def __init__(self) -> None:
@@ -176,4 +179,7 @@ class Png(Reference):
         self.settings = {"compress_level": 9}
 
     def compress_lossless(self, x: Tensor) -> bytes:
-        return self._save(x)
+        return write_png(x, None) if sample_depth(x) > 8 else self._save(x)
+
+    def decode(self, data: bytes) -> Tensor:
+        return read_picture(data).samples

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ratelab.disk.cache import cache_home
 from ratelab.disk.files import PathLike, write_bytes
 from ratelab.errors import RatelabError, warn
 
@@ -16,12 +17,14 @@ DEFAULT_MEGABYTES = 2048
 class ResultCache:
     """An entry is a line with a checksum, a line of JSON, and perhaps a file with its own checksum.
 
-    The checksums cover the key too, so no entry can stand for another. With no folder, nothing is kept. The
-    files take at most `megabytes` in all: the oldest go first, and their figures stay.
+    The checksums cover the key too, so no entry can stand for another. `folder` is True for the user's own
+    cache, and False to keep nothing. The files take at most `megabytes` in all: the oldest go first, and
+    their figures stay.
     """
 
-    def __init__(self, folder: PathLike | None, megabytes: float = DEFAULT_MEGABYTES) -> None:
-        self._folder = None if folder is None else Path(folder, f"v{FORMAT_VERSION}")
+    def __init__(self, folder: PathLike | bool = True, megabytes: float = DEFAULT_MEGABYTES) -> None:
+        folder = cache_home() / "results" if folder is True else folder
+        self._folder = Path(folder, f"v{FORMAT_VERSION}") if folder else None
         self._budget = megabytes * 2**20
         self._written = 0
         self._writable = True

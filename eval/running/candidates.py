@@ -1,9 +1,7 @@
 """The codecs of a comparison: their labels, their families and their sweeps."""
 
-import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +9,12 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from ratelab.codec.interface import Codec
-from ratelab.disk.files import read_bytes
 from ratelab.disk.names import printable, unused_name
 from ratelab.errors import RatelabError, check_choice
 from ratelab.eval.rd.curves import Kind
 from ratelab.eval.references.command import CommandCodec
-from ratelab.eval.references.deep_png import DeepPng
-from ratelab.eval.running.precoded import Precoded, precoded_files
+from ratelab.eval.references.pillow_codecs import Png
+from ratelab.eval.running.precoded import setting_folders, stream_warnings
 from ratelab.eval.running.sweeps import Sweep, SweepPoint, first_sweep, fixed_points, parse_sweep
 from ratelab.loading.registry import CodecLike, as_codec, is_spec
 
@@ -48,10 +45,20 @@ class Candidate:
     members: tuple[Codec, ...] = ()
     """The codec of each point, if it has only a few points."""
     trust: Trust = field(default_factory=Trust)
+    folders: tuple[Path, ...] = ()
+    """For results made elsewhere, the folder of each point."""
+    images: frozenset[str] = frozenset()
+    """The names of the images that those folders are for."""
 
     @property
     def kind(self) -> Kind:
+        if self.codec.precoded_folder is not None:
+            return "elsewhere"
         return "estimated" if self.codec.rate_is_estimated else "measured"
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.sweep.kind != "lossless"
 
     def codecs(self) -> tuple[Codec, ...]:
         return tuple(dict.fromkeys(self.members)) or (self.codec,)
@@ -77,49 +84,19 @@ class Candidate:
 
     def for_set(self, dataset: str, images: Iterable[str], *, alone: bool) -> "Candidate":
         """The candidate for the set of that name. `alone` says that the study has no other set."""
-        return self
-
-    def given_files(self, setting: SweepPoint, image: str) -> tuple[bytes, bytes]:
-        """The decoded picture and the bitstream of an image, if they were made elsewhere."""
-        raise NotImplementedError
-
-
-@dataclass(frozen=True, eq=False)
-class _MadeElsewhere(Candidate):
-    """Each of its points is a folder of bitstreams and decoded pictures."""
-
-    codec: Precoded
-    folders: tuple[Path, ...] = ()
-    images: frozenset[str] = frozenset()
-
-    @property
-    def kind(self) -> Kind:
-        return "elsewhere"
-
-    def for_set(self, dataset: str, images: Iterable[str], *, alone: bool) -> Candidate:
-        folders, names = tuple(self.codec.setting_folders(dataset, alone=alone)), frozenset(images)
-        warnings = dict[str, str]()
-        for folder, image in itertools.product(folders, sorted(names)):
-            with suppress(RatelabError):  # it is a failure of that image, later
-                _, streams, passed_over = precoded_files(folder, image, names)
-                if len(streams) > 1:
-                    listed = " and ".join(path.name for path in streams[:3])
-                    warnings.setdefault(
-                        "sum", f"its rates add up several files for an image, such as {listed}"
-                    )
-                for path in passed_over:
-                    warnings.setdefault("rest", f"its rates leave out {path.name}, taken for another image's")
-        sweep, trust = (
-            fixed_points([path.name for path in folders]),
-            Trust(tuple(map(printable, warnings.values()))),
+        if self.codec.precoded_folder is None:
+            return self
+        folders, names = (
+            setting_folders(Path(self.codec.precoded_folder), dataset, alone=alone),
+            frozenset(images),
         )
+        trust = Trust(self.trust.warnings + stream_warnings(folders, names))
+        sweep = fixed_points([folder.name for folder in folders])
         return replace(self, sweep=sweep, trust=trust, folders=folders, images=names)
 
-    def given_files(self, setting: SweepPoint, image: str) -> tuple[bytes, bytes]:
-        picture, streams, _ = precoded_files(self.folders[int(setting.value)], image, self.images)
-        if not (data := b"".join(map(read_bytes, streams))):
-            raise RatelabError("its bitstream is empty")
-        return read_bytes(picture), data
+
+def codecs_of(candidates: Iterable[Candidate]) -> list[Codec]:
+    return list(dict.fromkeys(codec for candidate in candidates for codec in candidate.codecs()))
 
 
 def parameter_count(codec: Codec) -> int:
@@ -171,26 +148,24 @@ def find_candidates(codecs: Codecs, sweeps: str | Mapping[str, str]) -> list[Can
         candidates[name] = _candidate(name, codec, specs, fixed.get(name), fixed.get("*"))
     for name in fixed:
         check_choice("codec in a sweep", name, [*candidates, "*"])
-    if any(candidate.sweep.kind == "lossless" for candidate in candidates.values()):
+    if not all(candidate.is_lossy for candidate in candidates.values()):
         name = unused_name("png", candidates)
-        candidates[name] = Candidate(name, DeepPng(), _LOSSLESS)
+        candidates[name] = Candidate(name, Png(), _LOSSLESS)
     return list(candidates.values())
 
 
 def _candidate(
     name: str, codec: Codec, specs: tuple[str, ...], own: Sweep | None, shared: Sweep | None
 ) -> Candidate:
-    if isinstance(codec, Precoded):
-        if own is not None:
-            raise RatelabError(f"{name} writes no files here, so it cannot be swept by {own.kind}")
-        return _MadeElsewhere(name, codec, fixed_points([]), specs)
-    points = codec.operating_points()
-    if any(isinstance(point.codec, Precoded) for point in points.values()):
+    points, is_precoded = codec.operating_points(), codec.precoded_folder is not None
+    if any(point.codec.precoded_folder is not None for point in points.values()):
         raise RatelabError(
             f"{name} is given several times; a precoded folder is a whole curve, under one label"
         )
-    if own is not None and codec.rate_is_estimated and own.kind != "quality":
-        raise RatelabError(f"{name} writes no files, so it cannot be swept by {own.kind}")
+    if own is not None and (is_precoded or (codec.rate_is_estimated and own.kind != "quality")):
+        raise RatelabError(f"{name} writes no files here, so it cannot be swept by {own.kind}")
+    if is_precoded:  # its points differ from set to set
+        return Candidate(name, codec, fixed_points([]), specs)
     if codec.always_lossless:
         return Candidate(name, codec, _LOSSLESS, specs)
     if own is None and points:

@@ -15,31 +15,22 @@ from ratelab.errors import RatelabError, check_choice
 from ratelab.eval.quality.lookup import name_of
 from ratelab.eval.rd.curves import Curve
 from ratelab.eval.running.candidates import labelled
+from ratelab.eval.study_files import typed
 
-_TEXTS = str, list
-_TYPES: dict[str, tuple[type, ...]] = {
-    "images": _TEXTS,
-    "datasets": (dict,),
-    "codecs": (*_TEXTS, dict),
-    "published": _TEXTS,
-    "anchor": (str,),
-    "sweeps": (str, dict),
-    "metrics": _TEXTS,
-    "range": (list,),
-    "method": (str,),
-    "average": (str,),
-    "views": (int,),
-    "deep": (bool,),
-    "without_header": (bool,),
-    "common_range": (bool,),
-    "device": (str,),
-    "jobs": (int,),
-    "scheduler": (str,),
-    "cache": (str, bool),
-    "cache_mb": (int, float),
-    "out": (str,),
+_Texts = str | list[str]
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(["images", "published", "metrics"], _Texts),
+    "datasets": dict[str, _Texts],
+    "codecs": _Texts | dict[str, _Texts],
+    "sweeps": str | dict[str, str],
+    "range": list[float],
+    **dict.fromkeys(["anchor", "method", "average", "device", "scheduler", "out"], str),
+    **dict.fromkeys(["deep", "without_header", "common_range"], bool),
+    **dict.fromkeys(["views", "jobs"], int),
+    "cache": str | bool,
+    "cache_mb": float,
 }
-_REPEATED = {"published": "--published", "codecs": "--codec"}
+_REPEATED = {"datasets": "--dataset", "codecs": "--codec", "sweeps": "--sweep", "published": "--published"}
 
 
 def read_config(path: PathLike) -> dict[str, Any]:
@@ -47,14 +38,17 @@ def read_config(path: PathLike) -> dict[str, Any]:
     table = {key.replace("-", "_"): value for key, value in read_toml(path).items()}
     for key, value in table.items():
         check_choice(f"key in {path}", key, _TYPES)
-        if type(value) not in _TYPES[key] or not _has_right_items(key, value):
-            raise RatelabError(f"{path}: {key} cannot be {value!r:.60}; docs/comparing.md has an example")
-        if blank := next(
-            (text for text in _texts(value) if text.endswith(">") and "<from Python" in text), None
-        ):
+        try:
+            typed(value, _TYPES[key])
+        except TypeError:
             raise RatelabError(
-                f"{path}: replace {blank} in {key} by a spec or a file, as no file holds an object"
-            )
+                f"{path}: {key} cannot be {value!r:.60}; docs/comparing.md has an example"
+            ) from None
+        for text in _texts(value):
+            if text.endswith(">") and "<from Python" in text:
+                raise RatelabError(
+                    f"{path}: replace {text} in {key} by a spec or a file, as no file holds an object"
+                )
     if "datasets" in table:
         if "images" in table:
             raise RatelabError(f"{path}: give images or datasets, not both")
@@ -75,58 +69,40 @@ def plain_config(given: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(value, int | float):
             return value
         named = isinstance(value, Curve | nn.Module) or hasattr(value, "higher_is_better")
-        return printable(
-            f"<from Python: {getattr(value, 'name', name_of(value)) if named else name_of(value)}>"
-        )
+        name = getattr(value, "name", name_of(value)) if named else name_of(value)
+        return printable(f"<from Python: {name}>")
 
-    config = {key: plain(value) for key, value in given.items() if key != "codecs"}
+    config = {
+        "datasets" if key == "images" and isinstance(value, Mapping) else key: plain(value)
+        for key, value in given.items()
+        if key != "codecs"
+    }
     if "codecs" in given:
         pairs = labelled(given["codecs"])
         config["codecs"] = [
-            printable(label + "=" * bool(label)) + plain(part) for label, parts in pairs for part in parts
+            printable(label and f"{label}=") + plain(part) for label, parts in pairs for part in parts
         ]
-    return {
-        "datasets" if key == "images" and isinstance(value, dict) else key: value
-        for key, value in config.items()
-    }
+    return config
 
 
 def command_line(config: Mapping[str, Any]) -> str:
     words = ["ratelab", "compare", *_texts(config.get("images", []))]
     for key, value in config.items():
-        if key == "datasets":
-            words += [
-                word
-                for name in value
-                for path in _texts(value[name])
-                for word in ("--dataset", f"{name}={path}")
-            ]
-        elif key == "sweeps":
-            for name, sweep in ({"*": value} if isinstance(value, str) else value).items():
-                words += ["--sweep", sweep if name == "*" else f"{name}={sweep}"]
-        elif key in _REPEATED:
-            words += [word for text in _texts(value) for word in (_REPEATED[key], text)]
+        flag = f"--{key.replace('_', '-')}"
+        if key in _REPEATED:
+            for name, texts in value.items() if isinstance(value, dict) else [(None, value)]:
+                prefix = "" if name is None or (key, name) == ("sweeps", "*") else f"{name}="
+                words += [word for text in _texts(texts) for word in (_REPEATED[key], prefix + text)]
         elif key == "range":
-            words += ["--range", *(f"{bound:g}" for bound in value)]
+            words += [flag, *(f"{bound:g}" for bound in value)]
         elif key != "images" and value is not False:
-            words += [f"--{key.replace('_', '-')}"] + (
-                [] if value is True else [",".join(_texts(value)) or str(value)]
-            )
+            words += [flag] if value is True else [flag, ",".join(_texts(value)) or str(value)]
     return re.sub(r"[\0-\x1f\x7f\ud800-\udfff]", "?", shlex.join(words))
 
 
 def _texts(value: Any) -> list[str]:
-    if isinstance(value, dict | list):
-        return [
-            text for item in (value.values() if isinstance(value, dict) else value) for text in _texts(item)
-        ]
-    return [value] if isinstance(value, str) else []
-
-
-def _has_right_items(key: str, value: Any) -> bool:
-    if isinstance(value, list):
-        return all(type(item) in ((int, float) if key == "range" else (str,)) for item in value)
     if isinstance(value, dict):
-        kinds = (str,) if key == "sweeps" else _TEXTS
-        return all(type(item) in kinds and _has_right_items(key, item) for item in value.values())
-    return True
+        return _texts(list(value.values()))
+    if isinstance(value, list):
+        return [text for item in value for text in _texts(item)]
+    return [value] if isinstance(value, str) else []

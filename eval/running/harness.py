@@ -74,7 +74,7 @@ class Harness:
         `published` is the anchor's curve, if that is not measured here.
         """
         pending = {candidate: set(candidate.sweep.values) for candidate in self.candidates}
-        lossy = [candidate for candidate in self.candidates if candidate.sweep.kind != "lossless"]
+        lossy = [candidate for candidate in self.candidates if candidate.is_lossy]
         costs = [Request(Cost(), network) for c in lossy for network in dict.fromkeys(c.networks())]
         for _ in range(_MAX_ROUNDS):
             self._measure(pending, costs)

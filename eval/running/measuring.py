@@ -11,12 +11,13 @@ import ratelab
 from ratelab.codec.container import RlbCodec
 from ratelab.disk.names import printable, some
 from ratelab.eval.rd.curves import Curve
+from ratelab.eval.rd.image_sets import OTHER
 from ratelab.eval.running.averaging import Averages
 from ratelab.eval.running.candidates import Candidate, parameter_count
 from ratelab.eval.running.harness import Harness, Plan
-from ratelab.eval.running.published import Published, find_anchor, is_known_for
+from ratelab.eval.running.published import Published, default_anchor, find_anchor, is_known_for
 from ratelab.eval.running.session import Session
-from ratelab.eval.running.sources import Source
+from ratelab.eval.running.sources import ImageSet
 from ratelab.eval.running.sweeps import DEFAULT_RANGE, SweepPoint
 from ratelab.eval.running.views import make_views, spread_rows
 from ratelab.eval.study import CodecRecord, Failure, ImageRecord, SetResults, SettingRecord, baseline
@@ -32,19 +33,19 @@ _KIND_NOTES = {
 
 
 def measure_set(
-    blank: Curve,
-    sources: Sequence[Source],
+    images: ImageSet,
     candidates: Sequence[Candidate],
     published: Sequence[Published],
     session: Session,
     plan: Plan,
 ) -> SetResults:
-    """`blank` is a curve without points that has the set's name and tells its images."""
+    sources = images.sources
     accepted = {candidate.name: candidate for candidate in candidates if not candidate.trust.rejected}
     others = {curve.name: curve for curve, _ in published}
-    anchor = _anchor(
-        blank, [c for c in accepted.values() if c.sweep.kind != "lossless"], published, plan.anchor
-    )
+    if plan.anchor is None:
+        anchor = default_anchor(accepted.values(), published, images)
+    else:
+        anchor = find_anchor(plan.anchor, accepted.values(), published)
     harness = Harness(sources, list(accepted.values()), session, plan)
     windows = harness.sweep(anchor, others.get(anchor or ""))
     averages = Averages(harness)
@@ -54,7 +55,7 @@ def measure_set(
             curve,
             description=records[name].describe(),
             kind=accepted[name].kind,
-            dataset=blank.dataset if len(averages.images) == len(sources) else "other",
+            dataset=images.curve.dataset if len(averages.images) == len(sources) else OTHER,
             warnings=accepted[name].trust.warnings,
             without_header=name in harness.without_header,
         )
@@ -68,7 +69,7 @@ def measure_set(
         anchor = stand_in
     rejections = [Failure("", c.name, "", c.trust.rejected) for c in candidates if c.trust.rejected]
     results = SetResults(
-        name=blank.name,
+        name=images.name,
         curves=curves | others,
         anchor=anchor if anchor in curves | others else None,
         method=plan.method,
@@ -77,7 +78,7 @@ def measure_set(
         range_is_given=plan.range is not None,
         lossless=sorted(averages.lossless, key=lambda result: result.bpp),
         images=[sources[image].name for image in averages.images],
-        notes=[*averages.notes, *_identical_points(averages), *_notes(curves, others, blank)],
+        notes=[*averages.notes, *_identical_points(averages), *_notes(curves, others, images)],
         failures=sorted(harness.failures + rejections),
         records=list(records.values()),
         sources=[
@@ -102,24 +103,11 @@ def measure_set(
     return results
 
 
-def _anchor(
-    blank: Curve, lossy: Sequence[Candidate], published: Sequence[Published], wanted: str | None
-) -> str | None:
-    """By default BPG, as in most papers, if its curve is known to be for these images."""
-    if wanted is not None:
-        return find_anchor(wanted, [candidate.name for candidate in lossy], published)
-    known = [curve.name for curve, _ in published if is_known_for(curve, blank.name, blank)]
-    own = [candidate.name for candidate in (*(e for e in lossy if e.codec.is_baseline), *lossy)]
-    return next(iter([*(name for name in known if name.lower().startswith("bpg")), *own]), None)
-
-
-def _notes(curves: Mapping[str, Curve], others: Mapping[str, Curve], blank: Curve) -> Iterator[str]:
+def _notes(curves: Mapping[str, Curve], others: Mapping[str, Curve], images: ImageSet) -> Iterator[str]:
     for kind, note in _KIND_NOTES.items():
         if names := [name for name, curve in curves.items() if curve.kind == kind]:
             yield note.format(some(names))
-    unsure = [
-        name for name, c in others.items() if not is_known_for(c, blank.name, blank) and not c.mismatch(blank)
-    ]
+    unsure = [name for name, c in others.items() if not (is_known_for(c, images) or c.mismatch(images.curve))]
     if unsure:
         yield (
             "Published curves compare only on the same images, and these do not say which theirs were: "

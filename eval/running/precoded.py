@@ -1,15 +1,19 @@
 """`precoded:folder=DIR`: bitstreams and decoded pictures that were made elsewhere."""
 
 import functools
+import itertools
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ratelab.codec.interface import Codec
+from ratelab.disk.files import read_bytes
+from ratelab.disk.names import printable
 from ratelab.errors import RatelabError
 
 _PICTURES = (".png", ".ppm", ".pgm", ".pnm", ".bmp", ".tif", ".tiff")  # the likeliest first
@@ -29,7 +33,7 @@ class Precoded(Codec):
 
     def __init__(self, *, folder: str) -> None:
         super().__init__()
-        self.folder = Path(folder)
+        self.folder = self.precoded_folder = Path(folder)
         if not _folders_in(self.folder):
             problem = "holds no folder for a setting" if self.folder.is_dir() else "is not a folder"
             raise RatelabError(f"{folder} {problem}; precoded needs {Path(folder, 'SETTING', 'IMAGE.png')}")
@@ -40,14 +44,33 @@ class Precoded(Codec):
     def compress(self, x: Tensor, quality: float) -> bytes:
         raise RatelabError("precoded holds results made elsewhere: it can be compared, but cannot encode")
 
-    def setting_folders(self, dataset: str, *, alone: bool) -> list[Path]:
-        """For the set of that name. A study of one set may leave its name out of the folders."""
-        named = [
-            path for path in _folders_in(self.folder) if dataset and path.name.lower() == dataset.lower()
-        ]
-        if dataset and not named and not alone:
-            return []
-        return _folders_in(named[0] if named else self.folder)
+
+def setting_folders(root: Path, dataset: str, *, alone: bool) -> tuple[Path, ...]:
+    """For the set of that name. A study of one set may leave its name out of the folders."""
+    named = [path for path in _folders_in(root) if path.name.lower() == dataset.lower()]
+    return _folders_in(named[0] if named else root) if named or alone or not dataset else ()
+
+
+def read_precoded(folder: Path, image: str, images: frozenset[str]) -> tuple[bytes, bytes]:
+    """An image's decoded picture, and all its streams as one."""
+    picture, streams, _ = precoded_files(folder, image, images)
+    if not (data := b"".join(map(read_bytes, streams))):
+        raise RatelabError("its bitstream is empty")
+    return read_bytes(picture), data
+
+
+def stream_warnings(folders: Iterable[Path], images: frozenset[str]) -> tuple[str, ...]:
+    """The first case of streams that are added up, and the first of one that is left out."""
+    warnings = dict[str, str]()
+    for folder, image in itertools.product(folders, sorted(images)):
+        with suppress(RatelabError):  # it is reported later, as a failure on that image
+            _, streams, passed_over = precoded_files(folder, image, images)
+            if len(streams) > 1:
+                listed = " and ".join(path.name for path in streams[:3])
+                warnings.setdefault("sum", f"its rates add up several files for an image, such as {listed}")
+            for path in passed_over:
+                warnings.setdefault("rest", f"its rates leave out {path.name}, taken for another image's")
+    return tuple(map(printable, warnings.values()))
 
 
 class Files(NamedTuple):
@@ -129,7 +152,5 @@ def _stem_of(name: str, stems: Collection[str], *, at_start: bool = False) -> st
     return next((name[a:b] for a in starts for b in ends if name[a:b] in stems), None)
 
 
-def _folders_in(folder: Path) -> list[Path]:
-    return sorted(
-        path for path in folder.glob("*") if path.is_dir() and not path.name.startswith((".", "__"))
-    )
+def _folders_in(folder: Path) -> tuple[Path, ...]:
+    return tuple(p for p in sorted(folder.glob("*")) if p.is_dir() and not p.name.startswith((".", "__")))

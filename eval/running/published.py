@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from ratelab.errors import check_choice
 from ratelab.eval.rd.curve_files import SHEET_SUFFIXES, checked_curve, curves_in
 from ratelab.eval.rd.curves import PUBLISHED, Curve, unused_curve_name
 from ratelab.eval.rd.image_sets import KODAK, named_set, same_set
-
-Given = PathLike | Curve
+from ratelab.eval.running.candidates import Candidate
+from ratelab.eval.running.sources import ImageSet
 
 
 class Published(NamedTuple):
@@ -22,7 +22,7 @@ class Published(NamedTuple):
     file: Path | None
 
 
-def find_published(given: Iterable[Given], datasets: Sequence[str]) -> list[Published]:
+def find_published(given: Iterable[PathLike | Curve], datasets: Sequence[str]) -> list[Published]:
     """The curves in these objects, files and folders. `NAME=PATH` says that they are for the set NAME."""
     found: list[Published] = []
     for item in given:
@@ -37,31 +37,28 @@ def find_published(given: Iterable[Given], datasets: Sequence[str]) -> list[Publ
     return found
 
 
-def for_each_set(found: Sequence[Published], sets: Mapping[str, Curve]) -> dict[str, list[Published]]:
-    """A curve goes with the sets that it is for, or else with all. `sets` has an empty curve of each."""
-    chosen: dict[str, list[Published]] = {name: [] for name in sets}
-    # Where a file has the same codec for several sets, the others' rows are simply not asked for.
-    matched = {
-        (p.file, p.curve.name) for p in found for name in sets if _is_meant_for(p.curve, name, sets[name])
-    }
-    for item in found:
-        names = [name for name in sets if _is_meant_for(item.curve, name, sets[name])]
-        unwanted = item.file is not None and (item.file, item.curve.name) in matched
-        for name in names or ([] if unwanted else sets):
-            chosen[name].append(item)
+def for_each_set(found: Sequence[Published], sets: Sequence[ImageSet]) -> dict[str, list[Published]]:
+    """A curve goes with the sets that it is for, or else with all."""
+    meant = [[images for images in sets if _is_meant_for(curve, images)] for curve, _ in found]
+    # Where a file has the same codec for several sets, the rows of a set that the study lacks are left out.
+    matched = {(file, curve.name) for (curve, file), own in zip(found, meant, strict=True) if own and file}
+    chosen: dict[str, list[Published]] = {images.name: [] for images in sets}
+    for item, own in zip(found, meant, strict=True):
+        for images in own if own or (item.file, item.curve.name) in matched else sets:
+            chosen[images.name].append(item)
     return {name: _named(items) for name, items in chosen.items()}
 
 
-def is_known_for(curve: Curve, name: str, ours: Curve) -> bool:
+def is_known_for(curve: Curve, images: ImageSet) -> bool:
     """By its images' hashes, by being for Kodak when the images are, or by the user's word."""
-    return _is_meant_for(curve, name, ours) and not curve.mismatch(ours)
+    return _is_meant_for(curve, images) and not curve.mismatch(images.curve)
 
 
-def _is_meant_for(curve: Curve, name: str, ours: Curve) -> bool:
-    if curve.images and not curve.mismatch(ours):
+def _is_meant_for(curve: Curve, images: ImageSet) -> bool:
+    if curve.images and not curve.mismatch(images.curve):
         return True
-    by_name = bool(name) and same_set(curve.dataset, name)
-    return by_name or named_set(curve.dataset) == ours.dataset == KODAK
+    by_name = bool(images.name) and same_set(curve.dataset, images.name)
+    return by_name or named_set(curve.dataset) == images.curve.dataset == KODAK
 
 
 def _named(items: list[Published]) -> list[Published]:
@@ -78,19 +75,28 @@ def _named(items: list[Published]) -> list[Published]:
     return list(named.values())
 
 
-def find_anchor(wanted: str, measured: Sequence[str], published: Iterable[Published]) -> str | None:
-    """A measured codec by its name, or a published curve by its name or its file's."""
-    names = {name: name for name in measured}
+def default_anchor(
+    candidates: Iterable[Candidate], published: Iterable[Published], images: ImageSet
+) -> str | None:
+    """BPG, as in most papers, if its curve is known to be for these images. Else a baseline, or the first."""
+    bpg = [c.name for c, _ in published if c.name.lower().startswith("bpg") and is_known_for(c, images)]
+    lossy = sorted((c for c in candidates if c.is_lossy), key=lambda c: not c.codec.is_baseline)
+    return next(iter([*bpg, *(candidate.name for candidate in lossy)]), None)
+
+
+def find_anchor(wanted: str, candidates: Iterable[Candidate], published: Iterable[Published]) -> str | None:
+    """A lossy codec by its name, or a published curve by its name or its file's."""
+    names = {candidate.name: candidate.name for candidate in candidates if candidate.is_lossy}
     for curve, file in published:
         for alias in (curve.name, curve.name.removesuffix(PUBLISHED), *([file.stem] if file else [])):
             names.setdefault(alias, curve.name)
     return names.get(wanted) or next((names[a] for a in names if a.lower() == wanted.lower()), None)
 
 
-def check_anchor(wanted: str, measured: Sequence[str], published: Sequence[Published]) -> None:
-    if find_anchor(wanted, measured, published) is None:
+def check_anchor(wanted: str, candidates: Sequence[Candidate], published: Sequence[Published]) -> None:
+    if find_anchor(wanted, candidates, published) is None:
         others = (
-            p.file.stem if p.file and p.file.suffix == ".json" else p.curve.name.removesuffix(PUBLISHED)
-            for p in published
+            file.stem if file and file.suffix == ".json" else curve.name.removesuffix(PUBLISHED)
+            for curve, file in published
         )
-        check_choice("anchor", wanted, dict.fromkeys([*measured, *others]))
+        check_choice("anchor", wanted, dict.fromkeys([*(c.name for c in candidates if c.is_lossy), *others]))

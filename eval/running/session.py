@@ -17,6 +17,7 @@ from ratelab.eval.running.cache import ResultCache
 from ratelab.eval.running.candidates import Candidate
 from ratelab.eval.running.fingerprint import fingerprint, metric_fingerprint
 from ratelab.eval.running.metric_cache import MetricCache
+from ratelab.eval.running.precoded import read_precoded
 from ratelab.eval.running.sources import Source, content_digest
 from ratelab.eval.running.tasks import (
     IDENTITY,
@@ -103,9 +104,11 @@ class Session:
             return self.cache.get(key) or Job((codec,), task, ticket=(request, key, {}))
         assert source is not None
         prefix += f" {source.digest}"
-        if candidate is not None and candidate.kind == "elsewhere":
+        if candidate is not None and candidate.folders:
             try:
-                picture, file = candidate.given_files(task.setting, source.name)
+                picture, file = read_precoded(
+                    candidate.folders[int(task.setting.value)], source.name, candidate.images
+                )
             except RatelabError as error:
                 return {"error": str(error)}
             prefix += f" {content_digest(picture)} {len(file)}"

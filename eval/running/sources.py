@@ -10,6 +10,7 @@ from pathlib import Path
 from ratelab.disk.files import PathLike, find_images, read_bytes
 from ratelab.disk.names import below_shared_folder, printable
 from ratelab.errors import RatelabError
+from ratelab.eval.rd.curves import Curve
 from ratelab.eval.rd.image_sets import KODAK, KODAK_COUNT, is_kodak, set_of_measured
 from ratelab.imaging.images import read_picture
 from ratelab.pixels import to_pillow
@@ -30,6 +31,17 @@ class Source:
         return data
 
 
+class ImageSet:
+    """A set of images under the user's name for it, which may be empty."""
+
+    def __init__(self, name: str, sources: Sequence[Source]) -> None:
+        self.name, self.sources = name, sources
+        # Published curves are for public sets. Kodak is known by its pixels, and the others by their names.
+        public = KODAK if _are_kodak(sources) else set_of_measured(name, [source.path for source in sources])
+        self.curve = Curve(name, {}, images=[source.digest for source in sources], dataset=public)
+        """A curve without points, to compare other curves' images with these."""
+
+
 def find_sources(paths: Sequence[PathLike], skip: Iterable[PathLike]) -> list[Source]:
     """The images, named by their paths below the folder that they share."""
     samples = Path(str(resources.files("skimage")), "data") if not paths else Path()
@@ -39,11 +51,6 @@ def find_sources(paths: Sequence[PathLike], skip: Iterable[PathLike]) -> list[So
         Source(printable(name), file, _digest(file))
         for name, file in zip(below_shared_folder(files), files, strict=True)
     ]
-
-
-def image_set(name: str, sources: Sequence[Source]) -> str:
-    """Which public set these are, since published curves are for those. Kodak is known by its pixels."""
-    return KODAK if _are_kodak(sources) else set_of_measured(name, [source.path for source in sources])
 
 
 def _are_kodak(sources: Sequence[Source]) -> bool:

@@ -1,7 +1,6 @@
 """Damaged studies, curves and settings open or give a RatelabError. RATELAB_FUZZ_CASES runs more."""
 
 import json
-import os
 import random
 from contextlib import suppress
 
@@ -11,9 +10,9 @@ from ratelab import RatelabError
 from ratelab.eval import CommandCodec, compare, load_study, read_curves
 from ratelab.eval.running.config import command_line, plain_config, read_config
 from ratelab.eval.study_files import config_text
+from support.damage import CASES
 from support.paths import FIXTURES
 
-CASES = int(os.environ.get("RATELAB_FUZZ_CASES", 1000))
 TEXTS = {
     "a.csv": "Title;;\nDataset;Codec;bpp;PSNR (dB)\nKodak;A;0,25;30,5\n;;0,5;33\n\n"
     'B\tC\nbpp\tpsnr\tbpp\t"ms-ssim"\n1\t2\t3\t4\n',

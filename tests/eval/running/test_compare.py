@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 
 import ratelab
-from ratelab.eval import compare, read_curve
+from ratelab.eval import Curve, compare, load_study, read_curve
 from ratelab.eval.references import Libjpeg, Openjpeg
 from ratelab.eval.running import sources
 from ratelab.eval.running.fingerprint import OUR_IMPORT, fingerprint, is_own_code
@@ -56,6 +56,32 @@ def test_points_are_means_over_real_files(quick, folder, average):
     results = quick(folder, "libjpeg", average=average).curves["libjpeg"].results
     psnr = np.mean(10 * np.log10(255**2 / (np.array(errors) if average == "psnr" else np.mean(errors))))
     assert (results["bpp"][1], results["psnr-rgb"][1]) == pytest.approx((np.mean(rates), psnr))
+
+
+def test_a_set_may_be_a_generator_and_the_range_an_array(quick, folder):
+    result = quick({"Mine": folder.glob("[01].png")}, "libjpeg", range=np.array([28, 38]))
+    assert sorted(result.images) == ["0.png", "1.png"] and "--range 28 38" in result._study.command
+
+
+def test_a_curve_joins_a_lossless_study_that_was_given_a_range(quick, folder, tmp_path):
+    quick(folder, "webp", sweeps="lossless", range=(28, 38), out=tmp_path / "study")
+    curve = Curve("theirs", {"bpp": [1, 2], "psnr-rgb": [30, 35]})
+    assert list(load_study(tmp_path / "study", curve).curves) == ["theirs (published)"]
+
+
+def test_any_codec_may_name_a_folder_of_results_made_elsewhere(quick, folder, tmp_path):
+    class Vtm(ratelab.Codec):
+        precoded_folder, settings = tmp_path / "vtm", {"profile": "intra"}
+
+    (tmp_path / "vtm/qp32").mkdir(parents=True)
+    (tmp_path / "vtm/qp32/0.bin").write_bytes(bytes(640))
+    Image.open(folder / "0.png").quantize(8).convert("RGB").save(tmp_path / "vtm/qp32/0.png")
+    curve = quick(folder / "0.png", Vtm()).curves["Vtm"]
+    assert (curve.kind, curve.results["bpp"]) == ("elsewhere", [1]) and "profile=intra" in curve.description
+    with pytest.raises(ratelab.RatelabError, match="given several times"):
+        quick(folder, {"Vtm": [Vtm(), f"precoded:folder={tmp_path}/vtm"]})
+    with pytest.raises(ratelab.RatelabError, match="cannot be swept by quality"):
+        quick(folder, Vtm(), sweeps={"Vtm": "quality:50"})
 
 
 def test_only_what_is_new_or_damaged_is_computed(quick, folder, tmp_path):
