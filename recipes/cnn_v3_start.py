@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 import ratelab
-from ratelab.learned import BilinearBlock, Cnn
+from ratelab.learned import Cnn
 from ratelab.learned.cnn.model import Sizes
 from ratelab.learned.cnn.networks.wavelet import LEVEL_CHANNELS
 from ratelab.pixels import as_image, psnr
@@ -50,7 +50,7 @@ def grow_reader(old: Any, new: Any) -> None:
 
 def grow_blocks(old: nn.Module, new: nn.Module) -> None:
     stacked: list[Any] = [
-        [part for part in network.modules() if isinstance(part, BilinearBlock)] for network in (old, new)
+        [part for part in network.modules() if hasattr(part, "factors")] for network in (old, new)
     ]
     for small, large in zip(*stacked, strict=False):
         weight, hidden = read(small.factors.weight, large.factors.in_channels), small.project.in_channels

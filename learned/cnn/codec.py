@@ -14,11 +14,12 @@ from ratelab.codec.interface import Effort, Keeps
 from ratelab.codec.rate_control import search_bpp, search_psnr
 from ratelab.codec.weights_hash import earlier_hashes, hash_weights
 from ratelab.errors import RatelabError, check_choice, warn
-from ratelab.learned.cnn.designs import AnyDesignCnn
+from ratelab.learned.cnn.designs import AnyDesignCnn, Design
 from ratelab.learned.cnn.model import Sizes
 from ratelab.learned.cnn.screen import Host, ScreenEncoder, is_screen_content
 from ratelab.learned.cnn.screen import payload as screen_payload
 from ratelab.learned.cnn.search.refinement import TRANSPOSED, best_orientation, oriented, refine
+from ratelab.learned.copies import in_float32
 from ratelab.learned.lossless import first_format, stream
 from ratelab.loading.model_files import StoredModel, load_weights, read_model
 from ratelab.pixels import has_alpha, holds, sample_depth
@@ -26,7 +27,7 @@ from ratelab.pixels import has_alpha, holds, sample_depth
 Weights = Literal["shipped", "v3", "v2", "v1", "none"]
 Tune = Literal["psnr", "perceptual"]
 
-_NEWEST: Weights = "v3"
+_NEWEST: Design = "v3"
 # Files depend on each of these for good.
 _RELEASED: tuple[tuple[Weights, Tune], ...] = (
     ("v3", "psnr"),
@@ -94,7 +95,7 @@ class Cnn(AnyDesignCnn):
                     "the shipped weights fit the default sizes only; add weights=none and train"
                 )
             sizes = {key: model.options[key] for key in sizes}
-        super().__init__(Sizes(**sizes))
+        super().__init__(_NEWEST if version == "none" else version, Sizes(**sizes))
         self.effort, self.kernels, self.screen = effort, kernels, screen
         self._for_first_release = weights in _OF_FIRST_RELEASE
         if self._for_first_release:
@@ -253,15 +254,14 @@ class Cnn(AnyDesignCnn):
 
     def _encoder_near(self, x: Tensor, quality: float | None) -> Callable[[float], bytes]:
         """A function from quality to payload. With `effort=best` it is tuned for `quality`, if given."""
-        model = self._in_float32()
+        model = in_float32(self)
         weight = next(model.parameters())
         batch, orientation, shifts = x[None].to(weight), 0, {}
         if self.effort == "best" and quality is not None:
             near = torch.tensor([quality]).to(weight)
             orientation = best_orientation(model, batch, near)
             batch = oriented(batch, orientation)
-            with self._with_kernels():
-                shifts = refine(model, batch, near, self.descent)
+            shifts = refine(model, batch, near, self.descent)
 
         def encode(quality: float) -> bytes:
             qualities = self._stored_quality(quality)

@@ -1,5 +1,7 @@
-"""Which networks a set of weights belongs to. Any release's weights load into any unchanged `cnn`."""
+"""Which design a set of weights belongs to. Any release's weights load into any unchanged `cnn`."""
 
+import functools
+import inspect
 import zlib
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -9,13 +11,17 @@ from torch import Tensor, nn
 
 from ratelab.codec.weights_hash import hash_weights
 from ratelab.errors import RatelabError
-from ratelab.learned.cnn.fast.model import FastCnn
+from ratelab.learned.cnn.bitstream.forms import compare_forms
+from ratelab.learned.cnn.fast.model import FastCnn, Note
 from ratelab.learned.cnn.fast.substitution import alteration
 from ratelab.learned.cnn.model import Sizes, WaveletCnn
-from ratelab.learned.cnn.networks.conditioning import Conditioning
 from ratelab.learned.cnn.perceptual.weighting import BandWeighting
-from ratelab.learned.cnn.released import networks as released
+from ratelab.learned.cnn.released.model import ReleasedCnn
 from ratelab.learned.cnn.search.refinement import Descent
+from ratelab.learned.entropy.channel import Channel
+from ratelab.learned.exact.mode import portable_arithmetic
+from ratelab.learned.exact.wide_weights import WeightsInFloat64
+from ratelab.learned.layers.shapes import check_sizes
 
 Design = Literal["v3", "v2", "v1"]
 
@@ -36,17 +42,32 @@ class AnyDesignCnn(FastCnn):
     layers, and weights that do not fit them are an error.
     """
 
-    def __init__(self, sizes: Sizes):
-        super().__init__(sizes)
-        self._note_design("v3", sizes)
+    def __init__(self, design: Design, sizes: Sizes):
+        check_sizes(**sizes._asdict())
+        if design == "v3":
+            super().__init__(sizes)
+        else:
+            ReleasedCnn.__init__(self, design, sizes)  # type: ignore[arg-type]
+            self.band_weighting, self._note = None, Note()
+        self._note_design(design, sizes)
 
     def _note_design(self, design: Design, sizes: Sizes) -> None:
         self._design, self._sizes, self._as_built = design, sizes, self._layers()
-        self._expects_kernels = self.filtered = design == "v3"
         self.descent = Descent() if design == "v3" else _RELEASED_DESCENT
 
-    def _conditioning(self, quality: Tensor) -> Conditioning:
-        return super()._conditioning(quality + 2 if self._design == "v1" else quality)
+    def _transmit_exactly(self, channel: Channel, qualities: Tensor) -> dict[str, Tensor]:
+        """Our layers are exact in fixed point. Any other op runs by the rules of `exact`, or is refused."""
+        if self._design != "v3" or not self.kernels or self._note.given:  # or the kernels' proof vouches
+            compare_forms(self.context)
+        if self._design != "v3" and type(self).transmit is AnyDesignCnn.transmit and self._is_unchanged():
+            return super()._transmit_exactly(channel, qualities)  # frozen code needs no check of each op
+        try:
+            with portable_arithmetic(), WeightsInFloat64(self):
+                return super()._transmit_exactly(channel, qualities)
+        except RatelabError as error:
+            if not str(error).endswith(advice := ", or set exact=false"):
+                raise
+            raise RatelabError(str(error).removesuffix(advice)) from None  # cnn's files have no such mode
 
     def _layers(self) -> str:
         """The networks' layers by name, class and arguments."""
@@ -82,10 +103,11 @@ class AnyDesignCnn(FastCnn):
                 "these weights are of a cnn whose layers were changed; make the same change before you "
                 "load them, best in the constructor of a subclass"
             )
-        if as_built and not _fit(weights, self) and not self._is_altered():
+        if not _fit(weights, self) and self._is_unchanged():
             self._rebuild_for(weights)
         if as_built and {key.partition(".")[0] for key in weights} >= {"encoder", "context", "decoder"}:
-            self._take_tune(perceptual=any(key.startswith("band_weighting.") for key in parts))
+            weighted = any(key.startswith("band_weighting.") for key in parts)
+            self._take_tune(perceptual=weighted and self._design == "v3")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _take_tune(self, *, perceptual: bool) -> None:
@@ -94,15 +116,17 @@ class AnyDesignCnn(FastCnn):
         elif self.band_weighting is None:
             self.band_weighting = BandWeighting().to(next(self.parameters())).train(self.training)
 
-    def _is_altered(self) -> bool:
-        return any(alteration(layer) for name in _NETWORKS for layer in self.get_submodule(name).modules())
+    def _is_unchanged(self) -> bool:
+        layers = (layer for name in _NETWORKS for layer in self.get_submodule(name).modules())
+        return self._layers() == self._as_built and not any(map(alteration, layers))
 
     def _rebuild_for(self, weights: Mapping[str, Any]) -> None:
         design = next((design for design, key in _OWN_KEYS.items() if key in weights), self._design)
         sizes = _sizes_of(weights, design)
         if sizes is None:
             return
-        fresh = _model_of(design, sizes)
+        check_sizes(**sizes._asdict())
+        fresh = WaveletCnn(sizes) if design == "v3" else ReleasedCnn(design, sizes)
         if _fit(weights, fresh):
             for name, network in fresh.to(next(self.parameters())).train(self.training).named_children():
                 _hand_over_parameters(self.get_submodule(name), network)
@@ -110,16 +134,22 @@ class AnyDesignCnn(FastCnn):
             self._note_design(design, sizes)
 
 
-def _model_of(design: Design, sizes: Sizes) -> nn.Module:
-    model: Any = WaveletCnn(sizes)
-    if design != "v3":
-        v1 = design == "v1"
-        model.encoder = released.Encoder(sizes.encoder_width, v1=v1)
-        model.context = released.Context(sizes.context_width, v1=v1)
-        model.decoder = released.Decoder(
-            sizes.decoder_width, sizes.decoder_blocks, sizes.context_width, v1=v1
-        )
-    return model
+def _by_design(name: str) -> Any:
+    """Today's method of this name, or else the one that the earlier designs have."""
+
+    @functools.wraps(getattr(FastCnn, name))
+    def method(self: AnyDesignCnn, *arguments: Any, **named: Any) -> Any:
+        if self._design == "v3":
+            return getattr(super(AnyDesignCnn, self), name)(*arguments, **named)
+        return getattr(ReleasedCnn, name)(self, *arguments, **named)
+
+    return method
+
+
+# Whichever methods today's design overrides, now or after an edit, the earlier designs pass by.
+for _name, _member in (vars(WaveletCnn) | vars(FastCnn)).items():
+    if inspect.isfunction(_member) and hasattr(ReleasedCnn, _name) and _name not in vars(AnyDesignCnn):
+        setattr(AnyDesignCnn, _name, _by_design(_name))
 
 
 def _geometry(conv: nn.Conv2d) -> tuple[object, ...]:

@@ -1,7 +1,7 @@
 """The data flow of the shipped codec."""
 
 import functools
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -9,7 +9,6 @@ from torch import Tensor
 from ratelab.codec.interface import DEFAULT_QUALITY, CodecOutput, Quality
 from ratelab.learned.base import LearnedCodec
 from ratelab.learned.cnn.bitstream import fitted_filter, patches, strength
-from ratelab.learned.cnn.bitstream.exactness import checked_arithmetic
 from ratelab.learned.cnn.bitstream.tiles import Transmission
 from ratelab.learned.cnn.networks import wavelet
 from ratelab.learned.cnn.networks.conditioning import Conditioning
@@ -23,7 +22,6 @@ from ratelab.learned.cnn.perceptual.weighting import BandWeighting
 from ratelab.learned.copies import in_float32
 from ratelab.learned.entropy.channel import Channel, Estimator, Stream
 from ratelab.learned.entropy.trellis_model import ERROR_WEIGHT
-from ratelab.learned.layers.shapes import check_sizes
 from ratelab.tensors.uncompiled import uncompiled
 
 
@@ -46,27 +44,17 @@ class WaveletCnn(LearnedCodec):
     """
 
     own_arithmetic = True
-    filtered = True
-    """Whether files end with a `fitted_filter`. It fits squared error, so `tune=perceptual` never has one."""
 
     def __init__(self, sizes: Sizes):
         super().__init__()
-        check_sizes(**sizes._asdict())
         self.encoder = Encoder(sizes.encoder_width)
         self.low_band = LowBandModel()
         self.context = ContextModel(sizes.context_width)
         self.decoder = Decoder(sizes.decoder_width, sizes.decoder_blocks, sizes.context_width)
         self.band_weighting: BandWeighting | None = None
 
-    @property
-    def _has_filter(self) -> bool:
-        return self.filtered and self.band_weighting is None
-
-    def _conditioning(self, quality: Tensor) -> Conditioning:
-        return Conditioning(quality)
-
     def distortion_weight(self, quality: Tensor) -> Tensor:
-        return 3 * ERROR_WEIGHT / self._conditioning(quality).step ** 2
+        return 3 * ERROR_WEIGHT / Conditioning(quality).step ** 2
 
     def search_distortion(self, x: Tensor, x_hat: Tensor, quality: Tensor) -> Tensor:
         """What `effort=best` adds to the rate, in bits a pixel, (N,). `x_hat` is in [0, 1]."""
@@ -78,9 +66,9 @@ class WaveletCnn(LearnedCodec):
     def as_in_a_file(self, x: Tensor, x_hat: Tensor, quality: Tensor) -> Tensor:
         """The picture of `x` from `synthesize`, filtered as in a file. Its gradient ignores the filter."""
         x_hat = self._shaped(x_hat, x.shape)
-        if not self._has_filter:
+        if self.band_weighting is not None:
             return x_hat
-        return fitted_filter.straight_through(x_hat, x, float(self._conditioning(quality).step))
+        return fitted_filter.straight_through(x_hat, x, float(Conditioning(quality).step))
 
     @uncompiled  # a last bit that a compiler rounds otherwise sends the trellis along another path
     def estimate(self, x: Tensor, quality: Quality = DEFAULT_QUALITY) -> CodecOutput:
@@ -88,7 +76,7 @@ class WaveletCnn(LearnedCodec):
 
     def analyze(self, x: Tensor, quality: Tensor, *, corrected: bool = True) -> dict[str, Tensor]:
         """Each level's details and the last low band, in steps. Only if `corrected` does the encoder run."""
-        conditioning, finer, latents = self._conditioning(quality), None, {}
+        conditioning, finer, latents = Conditioning(quality), None, {}
         if self.band_weighting is not None:
             x, latents["step_map"] = self.band_weighting(x, quality)
         low, details = patches.split(x, lambda part: _from_rgb(part, conditioning))
@@ -109,21 +97,19 @@ class WaveletCnn(LearnedCodec):
                 if f"plain{level}" in latents:
                     channel.charge(correction_penalty(latents[f"level{level}"], latents[f"plain{level}"]))
         steps = {} if self.band_weighting is None else {"step_map": step_map.transmit(channel, quality)}
-        return (
-            steps
-            | Transmission(
-                channel,
-                self._conditioning(quality),
-                self.low_band,
-                self.context,
-                self.context.coder.codebook(channel),
-                self.decoder,
-                with_feedback=not self.training,  # in training it would cost more time than it teaches
-            ).run()
+        transmission = Transmission(
+            channel,
+            Conditioning(quality),
+            self.low_band,
+            self.context,
+            self.context.coder.codebook(channel),
+            self.decoder.levels,
+            with_feedback=not self.training,  # in training it would cost more time than it teaches
         )
+        return steps | transmission.run()
 
     def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
-        conditioning = self._conditioning(quality)
+        conditioning = Conditioning(quality)
 
         def picture(patch: patches.Patch) -> Tensor:
             corrected = patches.rebuilt(decoded, size, patch, self.decoder)
@@ -137,27 +123,25 @@ class WaveletCnn(LearnedCodec):
             return x_hat
         return self.band_weighting.inverse(x_hat, decoded["step_map"], quality)
 
-    def _transmit_exactly(self, channel: Channel, qualities: Tensor) -> dict[str, Tensor]:
-        with checked_arithmetic(self):
-            return super()._transmit_exactly(channel, qualities)
-
     def _transmit_side_information(
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
     ) -> dict[str, Tensor]:
+        if self.band_weighting is not None:  # both are chosen by squared error, which would take texture out
+            return {"strength": strength.transmit(stream, None if x is None else strength.full(x))}
         strengths, filters = None, None
-        if x is not None and self.band_weighting is not None:
-            strengths = strength.full(x)  # to choose by squared error would take the decoder's texture out
-        elif x is not None:
-            strengths, filters = self._in_float32()._choose_side_information(x, decoded, quality)
-        sent = {"strength": strength.transmit(stream, strengths)}
-        return sent | ({"filter": fitted_filter.transmit(stream, filters)} if self._has_filter else {})
+        if x is not None:
+            strengths, filters = in_float32(self)._choose_side_information(x, decoded, quality)
+        return {
+            "strength": strength.transmit(stream, strengths),
+            "filter": fitted_filter.transmit(stream, filters),
+        }
 
     def _choose_side_information(
         self, x: Tensor, decoded: dict[str, Tensor], quality: Tensor
     ) -> tuple[Tensor, list[np.ndarray]]:
         """The strengths and the filters, from what the decoder will make of each patch."""
         quality, decoded = self._own(quality), {**decoded, "low": self._own(decoded["low"])}
-        size, conditioning, filters = (x.shape[2], x.shape[3]), self._conditioning(quality), []
+        size, conditioning, filters = (x.shape[2], x.shape[3]), Conditioning(quality), []
 
         def strengths_of(patch: patches.Patch) -> Tensor:
             original = self._own(patch.of(x))
@@ -166,9 +150,8 @@ class WaveletCnn(LearnedCodec):
                 for decoder in (None, self.decoder)
             )
             strengths = strength.choose(original, plain, corrected, self.distortion_weight(quality))
-            if self.filtered:
-                picture = self._shaped(strength.blended(lambda: plain, corrected, strengths), original.shape)
-                filters.extend(fitted_filter.fit(picture, original, float(conditioning.step)))
+            picture = self._shaped(strength.blended(lambda: plain, corrected, strengths), original.shape)
+            filters.extend(fitted_filter.fit(picture, original, float(conditioning.step)))
             return strengths
 
         return patches.joined(map(strengths_of, patches.cover(size)), size, strength.BLOCK_BITS), filters
@@ -176,17 +159,13 @@ class WaveletCnn(LearnedCodec):
     @uncompiled
     def _picture(self, decoded: dict[str, Tensor], qualities: Tensor, shape: tuple[int, ...]) -> Tensor:
         """As in the base class, but the large tensors take the low band's type and device patch by patch."""
-        model = self._in_float32() if "strength" in decoded else self  # as for any file
+        model = in_float32(self) if "strength" in decoded else self  # a file does not depend on the dtype
         weight = next(model.parameters())
         decoded, qualities = {**decoded, "low": decoded["low"].to(weight)}, qualities.to(weight)
         x_hat = self._shaped(model.synthesize(decoded, qualities, (shape[2], shape[3])), shape)
         if "filter" in decoded:
-            fitted_filter.apply(x_hat, decoded["filter"], float(self._conditioning(qualities).step))
+            fitted_filter.apply(x_hat, decoded["filter"], float(Conditioning(qualities).step))
         return x_hat
-
-    def _in_float32(self) -> Self:
-        """The model whose encoder and decoder networks serve files, which must not depend on its dtype."""
-        return in_float32(self)
 
 
 def _from_rgb(x: Tensor, conditioning: Conditioning) -> Tensor:

@@ -32,6 +32,7 @@ NORMALIZED = Precision(9, 9)
 """The same for inputs of order 1/4."""
 
 _WEIGHT_LIMIT_BITS = 4
+LARGEST_WEIGHT = 1 << _WEIGHT_LIMIT_BITS
 # float64 has 53 bits. One is left for the bias, and more for a gate.
 _SUM_BITS = {FINE: 52, COARSE: 41, NORMALIZED: 41}
 _STRIP_POSITIONS = 1536  # keeps a strip in the cache while all taps pass over it

@@ -16,7 +16,7 @@ from ratelab.learned.cnn.networks.blocks import reach
 from ratelab.learned.cnn.networks.conditioning import Conditioning
 from ratelab.learned.cnn.networks.decoder import Decoder
 from ratelab.learned.cnn.networks.encoder import Encoder
-from ratelab.learned.cnn.networks.wavelet import FOLD, Size, halved, window
+from ratelab.learned.cnn.networks.wavelet import FOLD, Size, halved
 
 _PIXELS_IN_ONE = 1 << 21
 _SIDE = 768  # a multiple of the blocks in `strength`. Files depend on it: each square has a fitted filter
@@ -28,7 +28,8 @@ class Patch(NamedTuple):
 
     def of(self, whole: Tensor, halvings: int = 0) -> Tensor:
         """Its part of a grid that is `halvings` times halved."""
-        return window(whole, self.corner, self.size, halvings)
+        (top, left), (rows, columns) = halved(self.corner, halvings), halved(self.size, halvings)
+        return whole[..., top : top + rows, left : left + columns]
 
     def grown(self, margin: int, limit: Size) -> "Patch":
         """At least `margin` larger on each side, in whole positions, within a picture of size `limit`."""
@@ -45,10 +46,10 @@ def cover(size: Size) -> list[Patch]:
     return [Patch((0, 0), size)] if size[0] * size[1] <= _PIXELS_IN_ONE else squares(size)
 
 
-def squares(size: Size) -> list[Patch]:
-    height, width = size
-    corners = itertools.product(range(0, height, _SIDE), range(0, width, _SIDE))
-    return [Patch((y, x), (min(_SIDE, height - y), min(_SIDE, width - x))) for y, x in corners]
+def squares(size: Size, side: int | None = None) -> list[Patch]:
+    (height, width), side = size, side or _SIDE
+    corners = itertools.product(range(0, height, side), range(0, width, side))
+    return [Patch((y, x), (min(side, height - y), min(side, width - x))) for y, x in corners]
 
 
 def _paste(whole: Tensor | None, part: Tensor, patch: Patch, size: Size, halvings: int) -> Tensor:

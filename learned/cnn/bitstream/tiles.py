@@ -4,24 +4,23 @@ Streams send it in tiles, to bound the memory. Only the context stops at their b
 other networks span them, so no seam shows.
 """
 
-import itertools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ratelab.learned.cnn.bitstream.patches import Patch, squares
 from ratelab.learned.cnn.networks import feedback, wavelet
 from ratelab.learned.cnn.networks.conditioning import Conditioning
-from ratelab.learned.cnn.networks.context import ContextModel
-from ratelab.learned.cnn.networks.decoder import Decoder
-from ratelab.learned.cnn.networks.level import Level
+from ratelab.learned.cnn.networks.context import ContextModel, Level
 from ratelab.learned.cnn.networks.low_band import LowBandModel
-from ratelab.learned.cnn.networks.wavelet import Size, halved
+from ratelab.learned.cnn.networks.wavelet import halved
 from ratelab.learned.entropy.channel import Channel, Estimator
 from ratelab.learned.entropy.trellis_model import Codebook
 from ratelab.learned.fixed_point.arithmetic import snap
 
 _TILE = 1024  # pixels a side
+_LARGEST_HALF = torch.finfo(torch.float16).max
 
 
 class Transmission(NamedTuple):
@@ -32,57 +31,52 @@ class Transmission(NamedTuple):
     low_band: LowBandModel
     context: ContextModel
     codebook: Codebook
-    decoder: Decoder  # which says what it needs of the states
+    kept_states: int  # how many of the finest levels' states the decoder network needs
     with_feedback: bool
 
     def run(self) -> dict[str, Tensor]:
         """What the decoder then knows. A writer's latents are overwritten, if there are several tiles."""
-        height, width = size = self.channel.shape[2], self.channel.shape[3]
+        size = self.channel.shape[2], self.channel.shape[3]
         levels = wavelet.level_count(size)
         if isinstance(self.channel, Estimator) or max(size) <= _TILE:
-            return self._tile(levels, (0, 0), size)
+            return self._tile(levels, Patch((0, 0), size))
         whole = {name: latent.float() for name, latent in (self.channel.latents or {}).items()}
-        for top, left in itertools.product(range(0, height, _TILE), range(0, width, _TILE)):
-            tile_size = min(_TILE, height - top), min(_TILE, width - left)
-            for name, part in self._tile(levels, (top, left), tile_size).items():
-                shift, dtype = _halvings(name, levels), torch.float32
-                if name.startswith("state"):
-                    dtype = self.decoder.state_dtype
-                    part = part.clamp_(-torch.finfo(dtype).max, torch.finfo(dtype).max)
+        for tile in squares(size, _TILE):
+            for name, part in self._tile(levels, tile).items():
+                halvings, dtype = _halvings(name, levels), torch.float32
+                if name.startswith("state"):  # the states are most of the memory that decoding needs
+                    part, dtype = part.clamp_(-_LARGEST_HALF, _LARGEST_HALF), torch.float16
                 if name not in whole:
-                    shape = 1, *halved(size, shift), part.shape[1]
+                    shape = 1, *halved(size, halvings), part.shape[1]
                     whole[name] = part.new_empty(shape, dtype=dtype).movedim(3, 1)
-                wavelet.window(whole[name], (top, left), tile_size, shift).copy_(part)
+                tile.of(whole[name], halvings).copy_(part)
         return whole
 
-    def _tile(self, levels: int, corner: Size, size: Size) -> dict[str, Tensor]:
+    def _tile(self, levels: int, tile: Patch) -> dict[str, Tensor]:
         channel = self.channel
 
         def latent(name: str) -> Tensor | None:
             whole = channel.latent(name)
-            return (
-                None if whole is None else snap(wavelet.window(whole, corner, size, _halvings(name, levels)))
-            )
+            return None if whole is None else snap(tile.of(whole, _halvings(name, levels)))
 
-        like = self.conditioning.step.new_zeros(channel.shape[0], 3, *halved(size, levels))
+        like = self.conditioning.step.new_zeros(channel.shape[0], 3, *halved(tile.size, levels))
         low = self.low_band(channel, target := latent("low"), like, levels)
-        low_error = None if target is None else (low - target).detach()
+        low_error = (low - target).detach() if self.with_feedback and target is not None else None
         decoded, state = {"low": low}, None
-        for level in range(levels, 0, -1):
-            name, level_size = f"level{level}", halved(size, level - 1)
-            errors = None
-            if self.with_feedback and low_error is not None:
-                errors = feedback.feedback_for(level, low_error, self.context.order)
-            present = wavelet.presence(level_size, channel.shape[1] == 1, low.device)
-            given = Level(level, self.conditioning, low, state, present, latent(name), errors)
-            decoded[name], state = self.context(channel, self.codebook, given)
-            if level <= self.decoder.levels:
-                decoded[f"state{level}"] = state
-            if level > 1:
-                low = wavelet.merge_level(low, decoded[name], level_size)
+        for number in range(levels, 0, -1):
+            name, size = f"level{number}", halved(tile.size, number - 1)
+            errors = None if low_error is None else feedback.feedback_for(number, low_error)
+            present = wavelet.presence(size, channel.shape[1] == 1, low.device)
+            level = Level(number, self.conditioning, low, state, present, latent(name), errors)
+            decoded[name], state = self.context(channel, self.codebook, level)
+            if number <= self.kept_states:
+                decoded[f"state{number}"] = state
+            if number > 1:
+                low = wavelet.merge_level(low, decoded[name], size)
                 if errors is not None and low_error is not None:
-                    of_details = wavelet.reordered(errors.errors(), self.context.order)
-                    low_error = wavelet.merge_level(low_error, of_details.to(low_error), level_size)
+                    low_error = wavelet.merge_level(
+                        low_error, wavelet.reordered(errors.errors()).to(low_error), size
+                    )
         return decoded
 
 

@@ -1,19 +1,16 @@
 """The model with its kernels: each stage of the data flow runs with them put in."""
 
-import contextlib
+import functools
 from typing import Any, Self
 
 import torch
-from torch import Tensor
 
 from ratelab.errors import warn
 from ratelab.learned.cnn.fast.substitution import kernels_for
-from ratelab.learned.cnn.model import WaveletCnn
-from ratelab.learned.cnn.networks.wavelet import Size
-from ratelab.learned.entropy.channel import Channel
+from ratelab.learned.cnn.model import Sizes, WaveletCnn
 
 
-class _Note:
+class Note:
     """The one warning that a changed model gives. Its copies share it, and it is no part of their state."""
 
     __slots__ = ("given",)
@@ -30,44 +27,35 @@ class _Note:
             warn(f"{cause}, so that part of cnn runs as written, without its kernels, and is slower")
 
 
+def _with_kernels(name: str) -> Any:
+    """The inherited method of this name, run with the kernels put in."""
+
+    @functools.wraps(getattr(WaveletCnn, name))
+    def stage(self: "FastCnn", *arguments: Any, **named: Any) -> Any:
+        method = getattr(super(FastCnn, self), name)
+        if not self.kernels or torch.compiler.is_compiling():
+            return method(*arguments, **named)
+        with kernels_for(self, self._note.give):
+            return method(*arguments, **named)
+
+    return stage
+
+
 class FastCnn(WaveletCnn):
     kernels = True
     """False runs the PyTorch definition alone, which reads the same files."""
-    _expects_kernels = True  # whether a layer that has none deserves a note
 
-    def __init__(self, *arguments: Any):
-        super().__init__(*arguments)
-        self._note = _Note()
+    analyze = _with_kernels("analyze")
+    transmit = _with_kernels("transmit")
+    synthesize = _with_kernels("synthesize")
+    as_in_a_file = _with_kernels("as_in_a_file")
+    _choose_side_information = _with_kernels("_choose_side_information")
+    _picture = _with_kernels("_picture")
+    # These run several stages, for which the model is then checked once.
+    estimate = _with_kernels("estimate")
+    decode_payload = _with_kernels("decode_payload")
+    _write = _with_kernels("_write")
 
-    def _with_kernels(self) -> contextlib.AbstractContextManager[None]:
-        if not self.kernels or torch.compiler.is_compiling():
-            return contextlib.nullcontext()
-        return kernels_for(self, self._note.give if self._expects_kernels else lambda cause: None)
-
-    def analyze(self, x: Tensor, quality: Tensor, *, corrected: bool = True) -> dict[str, Tensor]:
-        with self._with_kernels():
-            return super().analyze(x, quality, corrected=corrected)
-
-    def transmit(self, channel: Channel, quality: Tensor) -> dict[str, Tensor]:
-        with self._with_kernels():
-            return super().transmit(channel, quality)
-
-    def synthesize(self, decoded: dict[str, Tensor], quality: Tensor, size: Size) -> Tensor:
-        with self._with_kernels():
-            return super().synthesize(decoded, quality, size)
-
-    def decode_payload(self, payload: bytes, shape: tuple[int, int, int]) -> Tensor:
-        with self._with_kernels():  # once for all its stages
-            return super().decode_payload(payload, shape)
-
-    def _write(self, *arguments: Any) -> bytes:
-        with self._with_kernels():
-            return super()._write(*arguments)
-
-    def _choose_side_information(self, *arguments: Any) -> Any:
-        with self._with_kernels():
-            return super()._choose_side_information(*arguments)
-
-    def _picture(self, *arguments: Any) -> Tensor:
-        with self._with_kernels():
-            return super()._picture(*arguments)
+    def __init__(self, sizes: Sizes):
+        super().__init__(sizes)
+        self._note = Note()

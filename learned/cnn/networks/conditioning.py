@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ratelab.learned.fixed_point.arithmetic import in_fixed_point, portable_exp, snap
+from ratelab.learned.fixed_point.arithmetic import snap
 from ratelab.learned.layers.replaceable import replaceable
 
 CONDITIONING_CHANNELS = 4
@@ -12,8 +12,8 @@ _QUALITY_OFFSET = -2  # so that qualities 10 to 90 cover 28 to 40 dB on photogra
 
 @replaceable
 def step_of(quality: Tensor) -> Tensor:
-    exponent = 4.79 - 0.0324 * quality
-    return snap(portable_exp(exponent) if in_fixed_point() else exponent.exp())
+    """For each quality that a file can hold, any machine's `exp` rounds to the same fixed-point value."""
+    return snap((4.79 - 0.0324 * quality).exp())
 
 
 class Conditioning:

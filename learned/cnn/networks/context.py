@@ -4,22 +4,16 @@ For files it runs in fixed point, so that every machine gets the same probabilit
 value to the fixed-point grid. In training it does nothing.
 """
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.learned.cnn.networks.blocks import at_level, level_blocks
-from ratelab.learned.cnn.networks.conditioning import CONDITIONING_CHANNELS
-from ratelab.learned.cnn.networks.level import Level
-from ratelab.learned.cnn.networks.wavelet import (
-    LUMA_CHANNELS,
-    PASS_SIZES,
-    STAGGERED_ORDER,
-    by_pass,
-    reordered,
-)
+from ratelab.learned.cnn.networks.conditioning import CONDITIONING_CHANNELS, Conditioning
+from ratelab.learned.cnn.networks.feedback import Feedback
+from ratelab.learned.cnn.networks.wavelet import LUMA_CHANNELS, PASS_SIZES, by_pass, reordered
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.trellis_model import Codebook, TrellisModel
 from ratelab.learned.fixed_point.arithmetic import log_magnitude, signed_log, snap
@@ -33,6 +27,18 @@ LARGEST_INHERITANCE = 4  # so that images with more levels than the training cro
 LARGEST_BLEND = 8
 
 
+class Level(NamedTuple):
+    """One level of the pyramid, as the context network is given it."""
+
+    number: int  # 1 is the finest
+    conditioning: Conditioning
+    low: Tensor  # the decoded low band
+    coarser: Tensor | None  # the context's final state at the level before
+    present: Tensor | None  # which coefficients exist, unless all do
+    details: Tensor | None  # the coefficients to send, which the decoder lacks
+    feedback: Feedback | None  # only in the encoder, and not in training
+
+
 class ContextModel(nn.Module):
     """Sends one level in six passes, four of luma and two of chroma.
 
@@ -40,9 +46,6 @@ class ContextModel(nn.Module):
                                   ▲                                               │
                                   └────────────── next pass ◄─────────────────────┘
     """
-
-    order: tuple[range, ...] = STAGGERED_ORDER
-    """The level's channels, in the order in which they are coded."""
 
     def __init__(self, width: int):
         super().__init__()
@@ -61,7 +64,7 @@ class ContextModel(nn.Module):
             inherited = self.from_coarser(level.coarser).clamp(-LARGEST_INHERITANCE, LARGEST_INHERITANCE)
             state = state + functional.pixel_shuffle(inherited, 2)[..., : state.shape[2], : state.shape[3]]
 
-        targets, masks = by_pass(level.details, self.order), by_pass(level.present, self.order)
+        targets, masks = by_pass(level.details), by_pass(level.present)
         decoded: list[Tensor] = []
         for index, (predict, target, mask) in enumerate(zip(self.passes, targets, masks, strict=True)):
             known = concatenate(detail[:, : cast(Pass, predict).low_channels], *decoded)
@@ -73,7 +76,7 @@ class ContextModel(nn.Module):
                 feedback.note(target, coded, residual, mask)
             if index < len(self.from_pass):
                 state = state + self.from_pass[index](features)
-        return reordered(concatenate(*decoded), self.order), state
+        return reordered(concatenate(*decoded)), state
 
     @replaceable
     def code(

@@ -20,8 +20,6 @@ class Decoder(nn.Module):
 
     levels = 3
     """How many of the finest levels it corrects."""
-    state_dtype = torch.float16
-    """What a large image's states are kept in. They are most of the memory that decoding needs."""
 
     def __init__(self, width: int, blocks: int, state_width: int):
         super().__init__()

@@ -26,11 +26,11 @@ _GRID = 7
 
 
 class Feedback:
-    """For one level. `order` lists the level's channels as they are coded."""
+    """For one level."""
 
-    def __init__(self, level: int, low_error: Tensor, order: tuple[range, ...]):
+    def __init__(self, level: int, low_error: Tensor):
         # In a context of its own, which is outside fixed point.
-        self._overlaps = contextvars.Context().run(_overlaps, min(level, _DEEPEST_DISTINCT_LEVEL), order)
+        self._overlaps = contextvars.Context().run(_overlaps, min(level, _DEEPEST_DISTINCT_LEVEL))
         self._errors = concatenate(functional.pixel_unshuffle(pad_to_multiple(low_error.float(), 2), 2))
         # The finest level's chroma would take half of all the time here, and has hardly any bits.
         self._channels = LOW_CHANNELS + (LUMA_CHANNELS if level == 1 else LEVEL_CHANNELS)
@@ -55,21 +55,21 @@ class Feedback:
 
 
 @replaceable
-def feedback_for(level: int, low_error: Tensor, order: tuple[range, ...]) -> Feedback:
-    return Feedback(level, low_error, order)
+def feedback_for(level: int, low_error: Tensor) -> Feedback:
+    return Feedback(level, low_error)
 
 
 @functools.cache
 @torch.inference_mode(False)
 @torch.autocast("cpu", enabled=False)
 @floating_point()
-def _overlaps(level: int, order: tuple[range, ...]) -> Tensor:
+def _overlaps(level: int) -> Tensor:
     """As a 3×3 kernel: inner products of the details' basis pictures with the low band's and their own."""
     count, side = LOW_CHANNELS + LEVEL_CHANNELS, _GRID << level + 1
     impulses = torch.zeros(count, count, _GRID, _GRID, dtype=torch.float32, device="cpu")
-    channels = [*range(LOW_CHANNELS), *(LOW_CHANNELS + channel for run in order for channel in run)]
-    impulses[range(count), channels, _GRID // 2, _GRID // 2] = 1
-    pictures, details = functional.pixel_shuffle(impulses[:, :LOW_CHANNELS], 2), impulses[:, LOW_CHANNELS:]
+    impulses[range(count), range(count), _GRID // 2, _GRID // 2] = 1
+    pictures = functional.pixel_shuffle(impulses[:, :LOW_CHANNELS], 2)
+    details = wavelet.reordered(impulses[:, LOW_CHANNELS:])
     for finer in reversed(range(level)):
         pictures = wavelet.merge_level(pictures, details, (side >> finer, side >> finer))
         details = pictures.new_zeros(count, LEVEL_CHANNELS, *wavelet.halved((side, side), finer + 1))

@@ -9,7 +9,7 @@ from ratelab.learned.entropy.scalar_models import ConditionalPrior
 from ratelab.learned.layers.replaceable import replaceable
 
 _STEP = 2.0  # the spacing within each of the trellis's quantizers
-_SCALE_STEP = 0.5
+_SCALES_PER_E = 2
 _MEAN_LOG_SCALE = 6.5
 
 
@@ -25,14 +25,18 @@ class LowBandModel(nn.Module):
         ones, mean_step = torch.ones_like(like[..., :1, :1]), 2.0 ** (levels - 9)
         mean = None if low is None else low.mean((2, 3), keepdim=True) / mean_step
         mean = self.prior(channel, mean, _MEAN_LOG_SCALE * ones) * mean_step
-        differences = scales = None
-        if low is not None:
-            rounded = self.prior.quantizer((low - mean) / _STEP)[0]
-            first_column = rounded[..., :1].diff(dim=2, prepend=torch.zeros_like(ones))
-            differences = torch.cat([first_column, rounded.diff(dim=3)], dim=3)
-            spread = differences.detach().abs().mean((2, 3), keepdim=True)
-            scales = (spread + 0.1).log() / _SCALE_STEP
-        scales = self.prior(channel, scales, ones)
-        differences = self.prior(channel, differences, (scales * _SCALE_STEP).expand_as(like))
-        rounded = torch.cat([differences[..., :1].cumsum(2), differences[..., 1:]], dim=3).cumsum(3)
-        return mean + _STEP * rounded
+        rounded = None if low is None else self.prior.quantizer((low - mean) / _STEP)[0]
+        return mean + _STEP * send_differences(self.prior, channel, rounded, like, _SCALES_PER_E)
+
+
+def send_differences(
+    prior: ConditionalPrior, channel: Channel, integers: Tensor | None, like: Tensor, scales_per_e: int
+) -> Tensor:
+    """Send a scale for each plane, and then each integer less the one to its left, or else that above it."""
+    ones, differences, scales = torch.ones_like(like[..., :1, :1]), None, None
+    if integers is not None:
+        first_column = integers[..., :1].diff(dim=2, prepend=torch.zeros_like(ones))
+        differences = torch.cat([first_column, integers.diff(dim=3)], dim=3)
+        scales = (differences.detach().abs().mean((2, 3), keepdim=True) + 0.1).log() * scales_per_e
+    differences = prior(channel, differences, (prior(channel, scales, ones) / scales_per_e).expand_as(like))
+    return torch.cat([differences[..., :1].cumsum(2), differences[..., 1:]], dim=3).cumsum(3)

@@ -53,12 +53,6 @@ def halved(size: Size, times: int) -> Size:
     return -(-size[0] >> times), -(-size[1] >> times)
 
 
-def window(x: Tensor, corner: Size, size: Size, halvings: int) -> Tensor:
-    """The part of a grid, `halvings` times halved, that covers the pixels from `corner` over `size`."""
-    (top, left), (rows, columns) = halved(corner, halvings), halved(size, halvings)
-    return x[..., top : top + rows, left : left + columns]
-
-
 def to_opponent(x: Tensor) -> Tensor:
     return mix_channels(OPPONENT, x)
 
@@ -84,13 +78,13 @@ def merge_level(low: Tensor, details: Tensor, size: Size) -> Tensor:
     return _merge(_merge(low, lh, -2), _merge(hl, hh, -2), -1)
 
 
-def reordered(details: Tensor, order: tuple[range, ...]) -> Tensor:
+def reordered(details: Tensor) -> Tensor:
     """From the pyramid's order of channels to that of the passes, or back."""
-    return concatenate(*(details[:, run.start : run.stop] for run in order))
+    return concatenate(*(details[:, run.start : run.stop] for run in STAGGERED_ORDER))
 
 
-def by_pass(details: Tensor | None, order: tuple[range, ...]) -> list[Tensor | None]:
-    return [None] * len(PASS_SIZES) if details is None else [*reordered(details, order).split(PASS_SIZES, 1)]
+def by_pass(details: Tensor | None) -> list[Tensor | None]:
+    return [None] * len(PASS_SIZES) if details is None else [*reordered(details).split(PASS_SIZES, 1)]
 
 
 def presence(size: Size, grey: bool, device: torch.device) -> Tensor | None:

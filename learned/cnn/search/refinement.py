@@ -1,14 +1,14 @@
 """Choosing an image's orientation, and improving its latents by gradient descent."""
 
-import itertools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ratelab.codec.interface import CodecOutput
+from ratelab.learned.cnn.bitstream import patches
 from ratelab.learned.cnn.model import WaveletCnn
-from ratelab.learned.cnn.networks import wavelet
+from ratelab.learned.cnn.networks.wavelet import halved
 from ratelab.learned.cnn.search.gradients import surrogate_gradients
 from ratelab.learned.copies import float32_copy
 from ratelab.learned.entropy.channel import Estimator
@@ -46,17 +46,14 @@ def best_orientation(model: WaveletCnn, x: Tensor, quality: Tensor) -> int:
 
 def refine(model: WaveletCnn, x: Tensor, quality: Tensor, descent: Descent) -> dict[str, Tensor]:
     """What to add to each level of `x`'s latents, by gradient descent through the real quantizer."""
-    height, width = size = x.shape[2], x.shape[3]
     with torch.inference_mode(False):
         model = float32_copy(model)  # frozen, so that the kernels leave out the weights' gradients
-    shifts = {
-        f"level{level}": x.new_zeros(1, wavelet.LEVEL_CHANNELS, *wavelet.halved(size, level + 1))
-        for level in range(1, wavelet.level_count(size) + 1)
-    }
-    for top, left in itertools.product(range(0, height, _TILE), range(0, width, _TILE)):
-        tile = x[..., top : top + _TILE, left : left + _TILE]
-        for level, shift in enumerate(_refine_tile(model, tile, quality, descent), 1):
-            wavelet.window(shifts[f"level{level}"], (top, left), (_TILE, _TILE), level + 1).copy_(shift)
+    size, shifts = (x.shape[2], x.shape[3]), {}
+    for tile in patches.squares(size, _TILE):
+        for level, shift in enumerate(_refine_tile(model, tile.of(x), quality, descent), 1):
+            if (name := f"level{level}") not in shifts:
+                shifts[name] = x.new_zeros(*shift.shape[:2], *halved(size, level + 1))
+            tile.of(shifts[name], level + 1).copy_(shift)
     return shifts
 
 

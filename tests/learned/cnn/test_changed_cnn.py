@@ -20,15 +20,18 @@ import ratelab
 from ratelab import RatelabError, RatelabWarning
 from ratelab.eval import compare
 from ratelab.learned import BilinearBlock, Cnn, Conv
+from ratelab.learned.cnn.bitstream import fitted_filter
 from ratelab.learned.cnn.fast import proof, substitution
 from ratelab.learned.cnn.fast.kernels import float_blocks, integer_blocks, integer_context
 from ratelab.learned.cnn.networks import context, wavelet
 from ratelab.learned.cnn.networks.blocks import LevelBlock, at_level
 from ratelab.learned.cnn.networks.context import Pass
 from ratelab.learned.cnn.networks.decoder import Decoder
+from ratelab.learned.fixed_point import arithmetic
 from ratelab.learned.layers import blocks
 from ratelab.train import train
 from support.paths import FIXTURES, ROOT
+from support.sources import MODULES, imported_modules
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs as written")
 
@@ -39,10 +42,9 @@ def x(photo):
 
 
 @pytest.fixture
-def cnn(newest_cnn):
-    codec = newest_cnn(noise=0.05)
-    codec.filtered = False  # as in its estimates
-    return codec
+def cnn(newest_cnn, monkeypatch):
+    monkeypatch.setattr(fitted_filter, "transmit", lambda *_: torch.zeros(1, 117))  # none, as in estimates
+    return newest_cnn(noise=0.05)
 
 
 @pytest.fixture
@@ -279,16 +281,57 @@ def test_the_best_effort_searches_a_changed_model(cnn, x, monkeypatch):
     assert len(notes_of(lambda: cnn.decode(cnn.encode(x[:, :16, :16])))) == 1
 
 
-def test_the_earlier_designs_do_not_follow_the_live_networks(monkeypatch):
-    for owner, name in (
-        (Pass, "forward"),
-        (Decoder, "features"),
-        (context, "low_detail"),
-        (LevelBlock, "forward"),
-    ):
-        monkeypatch.setattr(owner, name, None)
-    decoded = ratelab.decode((FIXTURES / "cnn-v2-best-grey.rlb").read_bytes())
-    assert (decoded - ratelab.read_image(FIXTURES / "cnn-v2-best-grey.png")).abs().max() < 1.01 / 255
+class Standardized(Conv):
+    def _conv_forward(self, x, weight, bias):
+        return super()._conv_forward(x, weight / weight.std(), bias)
+
+
+FLOAT_FORMS = {
+    "Conv": source(Conv.forward, "super().forward(x)", "super().forward(1.02 * x)"),
+    "Standardized": lambda c, *_: setattr(c.context.from_low, "__class__", Standardized),
+    "log_magnitude": source(arithmetic.log_magnitude, "abs().log1p()", "abs().clamp(max=1000).log1p()"),
+    "signed_log": source(arithmetic._SignedLog.forward, "grown.log()", "grown.log2()"),
+    "normalize_channels": source(arithmetic.normalize_channels, "eps=epsilon", "eps=2 * epsilon"),
+}
+
+
+@pytest.mark.parametrize("name", FLOAT_FORMS)
+def test_an_edit_that_files_do_not_follow_is_named(name, cnn, x, monkeypatch, tmp_path):
+    cnn.kernels = name != "signed_log"
+    FLOAT_FORMS[name](cnn, monkeypatch, tmp_path)
+    notes = notes_of(lambda: cnn.encode(x[:, :8, :8]))
+    assert {note.split()[6] for note in notes if "fixed-point forms of" in note} == {name}
+
+
+@pytest.mark.parametrize("weights", ["v1", "v2"])
+def test_the_earlier_designs_use_no_code_of_the_present_one(weights, x):
+    def use():
+        decoded.append(ratelab.decode((FIXTURES / f"cnn-{weights}-best-grey.rlb").read_bytes()))
+        codec = Cnn(weights=weights)
+        codec.decode(codec.encode(x[:, :8, :8]))
+        codec.train()(x[None, :, :8, :8]).bpp.backward()
+
+    decoded, profile = [], cProfile.Profile()
+    profile.runcall(use)
+    assert (
+        decoded[0] - ratelab.read_image(FIXTURES / f"cnn-{weights}-best-grey.png")
+    ).abs().max() < 1.01 / 255
+    files = {Path(getattr(entry.code, "co_filename", "")).as_posix() for entry in profile.getstats()}
+    live = r"learned/(cnn/(model|networks|perceptual|bitstream/(?!forms)|fast/kernels)|layers/blocks)"
+    assert any("cnn/released/" in file for file in files)
+    assert [file for file in files if re.search(live, file)] == []
+
+
+def test_the_earlier_designs_import_nothing_else_of_cnn():
+    for name in (name for name in MODULES if name.startswith("ratelab.learned.cnn.released")):
+        imported = set(imported_modules(MODULES[name].read_text("utf-8"), name))
+        assert not [each for each in imported if re.search(r"cnn\.(?!released)|layers\.(conv|blocks)", each)]
+
+
+def test_a_changed_earlier_design_is_still_checked(x):
+    (codec := Cnn(weights="v2")).context.from_low.register_forward_hook(lambda _, x, y: torch.special.i0e(y))
+    with pytest.raises(RatelabError, match="the op special_i0e"):
+        codec.encode(x)
 
 
 def test_a_level_block_adds_its_levels_bias():

@@ -15,6 +15,7 @@ from ratelab.learned.cnn import codec as codec_module
 from ratelab.learned.cnn.bitstream import patches
 from ratelab.learned.cnn.networks import feedback, wavelet
 from ratelab.learned.cnn.networks.encoder import correction_penalty
+from ratelab.learned.cnn.released import model as released
 from ratelab.learned.cnn.search import gradients, refinement
 from ratelab.pixels import as_image, psnr, to_pillow
 
@@ -99,7 +100,7 @@ def test_the_feedback_is_the_gradient_of_the_pictures_error(level, monkeypatch):
     if level == 2:
         picture = wavelet.merge_level(picture, torch.zeros(1, 36, 24, 24), (96, 96))
     expected = torch.autograd.grad(picture.square().sum() / 2, details)[0][:, 6:9]
-    loop = feedback.Feedback(level, low, (range(36),))
+    loop = feedback.Feedback(level, low)
     sent = details.detach()[:, :6]
     loop.note(torch.zeros_like(sent), sent, torch.ones_like(sent), None)
     miss = (loop.adjusted(torch.zeros_like(expected)) + expected)[..., 2:-2, 2:-2]
@@ -253,6 +254,7 @@ def test_patches_change_nothing(weights, photo, monkeypatch):
         }
         picture = codec.synthesize(decoded, quality, x.shape[2:])
         monkeypatch.setattr(patches, "_PIXELS_IN_ONE", 0)
+        monkeypatch.setattr(released, "_STRIP", 0)
         monkeypatch.setattr(patches, "_SIDE", 64)
         torch.testing.assert_close(codec.analyze(x, quality), latents, atol=1e-4, rtol=0)
         torch.testing.assert_close(
@@ -268,6 +270,7 @@ def test_patches_change_neither_the_file_nor_the_picture(weights, photo, monkeyp
     data = cnn.encode(x, quality=30)
     picture = cnn.decode_payload(container.unpack(data)[1], x.shape)
     monkeypatch.setattr(patches, "_PIXELS_IN_ONE", 0)
+    monkeypatch.setattr(released, "_STRIP", 0)
     assert cnn.encode(x, quality=30) == data
     torch.testing.assert_close(cnn.decode_payload(container.unpack(data)[1], x.shape), picture)
 

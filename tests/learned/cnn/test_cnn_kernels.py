@@ -1,5 +1,6 @@
 """The compiled kernels, each against its counterpart in plain PyTorch."""
 
+import contextlib
 import copy
 import hashlib
 import json
@@ -33,10 +34,12 @@ from ratelab.learned.cnn.fast.kernels import wavelet as fast_wavelet
 from ratelab.learned.cnn.fast.kernels.integer_context import IntegerContext
 from ratelab.learned.cnn.networks import wavelet
 from ratelab.learned.cnn.networks.blocks import LevelBlock
+from ratelab.learned.cnn.networks.conditioning import Conditioning
 from ratelab.learned.cnn.networks.decoder import Decoder
 from ratelab.learned.cnn.networks.feedback import Feedback
 from ratelab.learned.entropy.channel import Reader, Writer
-from ratelab.learned.fixed_point.arithmetic import fixed_point_arithmetic, snap
+from ratelab.learned.exact.mode import portable_arithmetic
+from ratelab.learned.fixed_point.arithmetic import fixed_point_arithmetic, portable_exp, snap
 from ratelab.native import threads as pool
 from support import prove_kernels
 
@@ -133,6 +136,16 @@ def test_no_weights_make_the_definition_disagree(newest_cnn, noise):
     assert_equal(*({name: value.nan_to_num() for name, value in side.items()} for side in (written, decoded)))
 
 
+def test_every_step_is_far_from_a_tie_in_rounding():
+    qualities = torch.arange(64, 6401, dtype=torch.float64) / 64
+    counts = 1024 * portable_exp(4.79 - 0.0324 * (qualities - 2))
+    assert ((counts % 1 - 0.5).abs() > 1e-11 * counts).all()
+    for rules in (contextlib.nullcontext, portable_arithmetic):
+        with fixed_point_arithmetic(), rules():
+            steps = Conditioning(qualities).step
+        assert torch.equal(1024 * steps, counts.round())
+
+
 def test_a_context_that_might_saturate_keeps_to_the_layers():
     context = Cnn().context
     for block in context.modules():
@@ -213,7 +226,7 @@ def test_the_inverse_wavelet_rounds_as_pytorch_does(height, width):
 def test_the_feedback_is_the_defined_one(level):
     torch.manual_seed(0)
     low, present = torch.randn(2, 3, 9, 13), torch.rand(1, 36, 5, 7) > 0.1
-    loops = [kind(level, low, wavelet.STAGGERED_ORDER) for kind in (Feedback, overlaps.HostFeedback)]
+    loops = [kind(level, low) for kind in (Feedback, overlaps.HostFeedback)]
     for mask in present.split(wavelet.PASS_SIZES, 1):
         values = 3 * torch.randn(2, *mask.shape[1:], dtype=torch.float64)
         torch.testing.assert_close(*(loop.adjusted(values) for loop in loops), atol=1e-5, rtol=0)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ratelab.learned.cnn.fast.kernels import winograd
 from ratelab.learned.cnn.fast.kernels.integer_layers import (
-    LARGEST_WEIGHT,
     ONE,
     RUN,
     SATURATION,
@@ -28,7 +27,7 @@ from ratelab.learned.cnn.fast.kernels.products import packed
 from ratelab.learned.cnn.fast.kernels.running import derived, is_block
 from ratelab.learned.cnn.fast.kernels.winograd import INTEGER_GAIN, SIDE, TILES, convolve, corner
 from ratelab.learned.fixed_point.arithmetic import LARGEST_NORMALIZED
-from ratelab.learned.fixed_point.convolution import NORMALIZED
+from ratelab.learned.fixed_point.convolution import LARGEST_WEIGHT, NORMALIZED
 from ratelab.learned.layers.blocks import NORMALIZED_EPSILON, NORMALIZED_GAIN, BilinearBlock, bias_of
 from ratelab.native.compilation import allocating_kernel, whole
 from ratelab.native.threads import in_parts

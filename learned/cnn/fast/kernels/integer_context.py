@@ -26,14 +26,8 @@ from ratelab.learned.cnn.fast.kernels.integer_passes import Heads
 from ratelab.learned.cnn.fast.kernels.running import derived, is_block, is_conv
 from ratelab.learned.cnn.networks.blocks import DISTINCT_LEVELS, LevelBlock, at_level
 from ratelab.learned.cnn.networks.conditioning import Conditioning
-from ratelab.learned.cnn.networks.context import (
-    LARGEST_INHERITANCE,
-    LOW_FEATURES,
-    Pass,
-    colour_gain,
-)
-from ratelab.learned.cnn.networks.level import Level
-from ratelab.learned.cnn.networks.wavelet import PASS_SIZES, by_pass
+from ratelab.learned.cnn.networks.context import LARGEST_INHERITANCE, LOW_FEATURES, Level, Pass, colour_gain
+from ratelab.learned.cnn.networks.wavelet import PASS_SIZES, STAGGERED_ORDER, by_pass
 from ratelab.learned.entropy.channel import Channel, Stream
 from ratelab.learned.entropy.tokens import SKIP
 from ratelab.learned.entropy.trellis_model import Codebook, carry
@@ -94,7 +88,7 @@ class IntegerContext:
 
     def __init__(self, model: Any, added: float):
         """`added` bounds what the layers outside the blocks add to the state."""
-        self.order, self.width = model.order, model.from_low.out_channels
+        self.width = model.from_low.out_channels
         self.from_low = layer_of(model.from_low.weight, model.from_low.bias)
         self.from_pass = [layer_of(conv.weight, conv.bias) for conv in model.from_pass]
         weight, bias = model.from_coarser.weight, model.from_coarser.bias
@@ -110,7 +104,7 @@ class IntegerContext:
         """If `stacks` are given, they run as written, in place of the integer blocks."""
         (detail, state), offsets = self._start(level), codebook.offsets.numpy()
         floats = None if stacks is None else self._as_floats(state, np.float64)
-        targets, masks = (by_pass(whole, self.order) for whole in (level.details, level.present))
+        targets, masks = by_pass(level.details), by_pass(level.present)
         decoded: list[np.ndarray] = []
         known, known_channels, low_channels, feedback = None, 0, 0, level.feedback
         for index, (each, target, mask) in enumerate(zip(self.passes, targets, masks, strict=True)):
@@ -145,7 +139,7 @@ class IntegerContext:
         # Only the next level needs every bit. The finest goes to the decoder network alone.
         dtype = np.float64 if level.number > 1 else np.float32
         joined = np.concatenate(decoded, 2, dtype=dtype)
-        details = np.concatenate([joined[..., run.start : run.stop] for run in self.order], 2)
+        details = np.concatenate([joined[..., run.start : run.stop] for run in STAGGERED_ORDER], 2)
         return _tensor(details), self._as_floats(state, dtype) if floats is None else floats
 
     def _as_floats(self, state: np.ndarray, dtype: type) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ratelab.learned.cnn.fast.kernels.products import ROWS, packed, products
 from ratelab.learned.fixed_point.arithmetic import ACTIVATION_BITS
-from ratelab.learned.fixed_point.convolution import FINE
+from ratelab.learned.fixed_point.convolution import FINE, LARGEST_WEIGHT
 from ratelab.native.compilation import allocating_kernel, helper
 from ratelab.native.threads import in_parts
 from ratelab.native.vectors import (
@@ -35,7 +35,6 @@ definition has no such limit, so the kernels run only where the weights prove th
 RUN = 64
 """The most positions that `multiply` takes at a time."""
 
-LARGEST_WEIGHT = 16
 _INPUT_AND_FAN_IN_BITS = 34  # `fixed_point_conv` clamps its inputs so that every sum fits float64
 _WEIGHT_DIGIT = 256
 _WEIGHT_UNIT = 2.0**-FINE.weight_bits

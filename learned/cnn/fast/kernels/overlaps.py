@@ -15,8 +15,8 @@ from ratelab.native.vectors import LANES, store, zeros
 class HostFeedback(Feedback):
     """It works in NumPy, since PyTorch's threads would go on spinning while the kernels need the cores."""
 
-    def __init__(self, level: int, low_error: Tensor, order: tuple[range, ...]):
-        super().__init__(level, low_error, order)
+    def __init__(self, level: int, low_error: Tensor):
+        super().__init__(level, low_error)
         low, self._known = _on_host(self._errors), LOW_CHANNELS
         self._weights = functional.pad(STRENGTH * self._overlaps.permute(2, 3, 1, 0), (0, LANES)).contiguous()
         batch, height, width, _ = low.shape
