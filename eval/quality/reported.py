@@ -78,7 +78,7 @@ class Measurement:
         for key, metric in self._metrics.items():
             if isinstance(metric, SetMetric):
                 shared = (samples[k] for k in samples if _share_features(self._of_sets[k], metric))
-                samples[key] = next(shared, None) or [samples_of(metric, one, self._device) for one in (x, y)]
+                samples[key] = next(shared, []) or [samples_of(metric, one, self._device) for one in (x, y)]
                 changes[f"too small for {key}, and left out of it"] = not len(samples[key][0])
             else:
                 values[key] = built_in[key] if key in METRICS else value_of(metric, x, y, self._device, name)

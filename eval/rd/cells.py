@@ -5,7 +5,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 
 from ratelab.disk.files import read_bytes, read_text
 from ratelab.errors import RatelabError, warn
@@ -71,19 +71,25 @@ def number(cell: str, mark: str = "") -> float | None:
         return None
 
 
-def decimal_marks(cells: Iterable[str], *, under_a_thousand: bool) -> set[str]:
-    """The decimal marks that these cells are certain to use."""
-    marks = set()
-    for bare in (_bare(cell) for cell in cells if is_number(cell)):
-        last = max(".,", key=bare.rfind)
-        if last in bare and (under_a_thousand or not _AMBIGUOUS.fullmatch(bare)):
-            marks.add(last if bare.count(last) == 1 else _OTHER_MARK[last])
+def decimal_marks(path: str, columns: Mapping[int, set[str]], small: set[int]) -> dict[int, str]:
+    """The mark by which each column's "1,234" is read: that of its other cells, or else that of the table.
+
+    `small` names the columns that cannot reach a thousand. They need no mark, and all their cells show one.
+    """
+    shown = {column: set[str]() for column in columns}
+    for column, cells in columns.items():
+        for bare in map(_bare, filter(is_number, cells)):
+            last = max(".,", key=bare.rfind)
+            if last in bare and (column in small or not _AMBIGUOUS.fullmatch(bare)):
+                shown[column].add(last if bare.count(last) == 1 else _OTHER_MARK[last])
+    everywhere, marks = set().union(*shown.values()), dict.fromkeys(columns, "")
+    for column in columns.keys() - small:
+        unclear = (cell for cell in columns[column] if "," in cell and _AMBIGUOUS.fullmatch(_bare(cell)))
+        if len(evidence := shown[column] or everywhere) == 1:
+            (marks[column],) = evidence
+        elif cell := min(unclear, default=""):
+            warn(f"{path}: the comma in {cell!r} is read as decimal; if it separates thousands, remove it")
     return marks
-
-
-def unclear_cell(cells: Collection[str]) -> str:
-    """The first cell that needs a known decimal mark, as "1,234" does. It is empty if there is none."""
-    return next((cell for cell in cells if "," in cell and _AMBIGUOUS.fullmatch(_bare(cell))), "")
 
 
 def _bare(cell: str) -> str:

@@ -19,6 +19,7 @@ from ratelab.errors import RatelabError, check_choice, warn
 from ratelab.eval.quality.names import METRICS, SHORT_NAMES, STRUCTURAL, TIMES, metric_key
 from ratelab.eval.rd.curves import FORMAT_VERSION, KINDS, Average, Curve, pools_errors
 from ratelab.eval.rd.image_sets import folder_hint, set_of_published
+from ratelab.eval.rd.scales import decibels
 from ratelab.eval.rd.spreadsheets import NoTableError, read_sheet
 
 SHEET_SUFFIXES = (".csv", ".tsv")
@@ -27,6 +28,7 @@ _TABLE_SUFFIXES = (*SHEET_SUFFIXES, *_TEXT_SUFFIXES)
 _NAMED_CURVE = re.compile(r"(?i)(.*\.(?:csv|tsv|txt|dat)):(.+)")
 _DEEPEST = 3  # folders, as in tensorflow/compression's SET/METRIC/CODEC.txt
 _MOST_BPP = 128  # four channels of 32 bits
+_MOST_SSIM_DB = 50  # at a lossy curve's lowest rate
 
 
 def read_curve(path: PathLike) -> Curve:
@@ -201,6 +203,10 @@ def _warn_of_odd_points(curve: Curve, path: str) -> None:
         warn(f"{curve.name} in {path} has points without a finite rate or value, which are left out: {told}")
     if (highest := max(filter(math.isfinite, curve.results["bpp"]), default=0)) > _MOST_BPP:
         warn(f"{curve.name} in {path} has rates up to {highest:g}, which cannot be in bits per pixel")
+    for key in filter(curve.has, STRUCTURAL):
+        lowest = min(decibels(key, curve.points(key)[1]), default=0)
+        if _MOST_SSIM_DB < lowest < math.inf and not curve.images:
+            warn(f"{curve.name} in {path} has {key} above {_MOST_SSIM_DB} dB throughout; is it in percent?")
 
 
 def _full_names(curves: list[Curve]) -> list[str]:
@@ -209,10 +215,9 @@ def _full_names(curves: list[Curve]) -> list[str]:
 
 
 def _is_json(path: str) -> bool:
-    try:
+    with suppress(RatelabError):
         return read_text(path).lstrip().startswith("{")
-    except RatelabError:
-        return False
+    return False
 
 
 def _numbers(values: Any, dimensions: int, what: str) -> np.ndarray:

@@ -31,6 +31,7 @@ _AS_WRITTEN = {"fid", "kid", "nlpd", "psnr-hvs", "wasserstein"}  # programs for 
 _TOTALS = ("total", "sum", "all", "overall", "", "real", "actual", "file")  # the likeliest first
 _PLACES = {"first": 0, "1st": 0, "left": 0, "second": 1, "2nd": 1, "right": 1, "third": 2, "3rd": 2}
 _DESCRIPTION = re.compile(rf"(?i)\b(?:({'|'.join(_PLACES)})(?: column\b|:)|col(?:umn|\.)? ?([1-9])\b)(.*)")
+_SMALL = re.compile("snr|ssim|lpips|dists")
 _METRIC = re.compile(r"(?i)\b(ms[-_ ]?ssim|ssim|psnr|mse|lpips|dists|vmaf)\b")
 
 CurveColumns = tuple[str, dict[str, int]]
@@ -55,9 +56,9 @@ def is_commented_header(row: Sequence[str]) -> bool:
     return is_header(row) and any(_RATE.fullmatch(cell) or known_metric(key_of(cell)) for cell in row)
 
 
-def is_in_bpp(heading: str) -> bool:
-    """Whether a rate's heading gives its unit."""
-    return not heading.lower().endswith("rate")
+def is_small(key: str, heading: str) -> bool:
+    """Whether a column's values cannot reach a thousand. Those of a rate without a unit can."""
+    return not heading.lower().endswith("rate") if key == "bpp" else bool(_SMALL.search(key))
 
 
 def described_header(comments: Iterable[str], width: int) -> list[str] | None:
@@ -134,7 +135,7 @@ def _totals(header: Sequence[str], rates: dict[int, str]) -> list[int]:
     """The columns that hold a whole rate. `rates` has what each rate's heading says beside "bpp"."""
     for word in _TOTALS:
         if found := [column for column, qualifier in rates.items() if qualifier.lower() == word]:
-            return [column for column in found if is_in_bpp(header[column])] or found
+            return [column for column in found if not header[column].lower().endswith("rate")] or found
     return []
 
 

@@ -61,9 +61,8 @@ def read_sheet(path: str) -> list[Curve]:
                 raise RatelabError(f"{path}, line {index + 1}: {name or 'it'} had other columns further up")
             rows.append(row)
     if not found:
-        raise NoTableError(
-            f"{path} is not a curve: it needs a header such as codec,bpp,psnr and rows below it"
-        )
+        needed = "a header such as codec,bpp,psnr and rows below it"
+        raise NoTableError(f"{path} is not a curve: it needs {needed}")
     subject = _SUBJECT.search("\n".join(comments.values()))
     name, dataset = subject.groups() if subject else (_name_of_file(Path(path)), "")
     return [_curve(path, own or name, its_set or dataset, rows) for (its_set, own), rows in found.items()]
@@ -140,7 +139,9 @@ def _rows(path: str, block: _Block, *, titled: bool) -> Iterator[tuple[int, str,
     except RatelabError as error:
         raise RatelabError(f"{path}: {error}") from None
     rows = {index: row + [""] * (width - len(row)) for index, row in block.rows.items()}
-    marks = _decimal_marks(path, block.header, layout, list(rows.values()))
+    keys = {column: key for _, columns in layout.curves for key, column in columns.items()}
+    small = {column for column, key in keys.items() if headings.is_small(key, block.header[column])}
+    marks = cells.decimal_marks(path, {c: {row[c] for row in rows.values()} for c in keys}, small)
     names = {"codec": "", "dataset": "", "image": ""}
     for index, row in rows.items():
         labels = {kind: row[column] for kind, column in layout.labels.items() if row[column]}
@@ -167,27 +168,6 @@ def _rows(path: str, block: _Block, *, titled: bool) -> Iterator[tuple[int, str,
             settings = tuple(row[column] for column in layout.settings)
             name = " ".join(filter(None, [names["codec"], title]))
             yield index, names["dataset"], name, _Row(names["image"], settings, row[:width], values)
-
-
-def _decimal_marks(
-    path: str, header: list[str], layout: headings.Layout, rows: list[list[str]]
-) -> dict[int, str]:
-    """For each column, the mark by which "1,234" is read: that of its other cells, or else of the table's."""
-    keys = {column: key for _, columns in layout.curves for key, column in columns.items()}
-    small = {
-        column
-        for column, key in keys.items()
-        if (key == "bpp" and headings.is_in_bpp(header[column])) or re.search("snr|ssim|lpips|dists", key)
-    }
-    written = {column: {row[column] for row in rows} for column in keys}
-    seen = {c: cells.decimal_marks(written[c], under_a_thousand=c in small) for c in keys}
-    everywhere, marks = set().union(*seen.values()), dict.fromkeys(keys, "")
-    for column in keys.keys() - small:
-        if len(evidence := seen[column] or everywhere) == 1:
-            (marks[column],) = evidence
-        elif cell := cells.unclear_cell(sorted(written[column])):
-            warn(f"{path}: the comma in {cell!r} is read as decimal; if it separates thousands, remove it")
-    return marks
 
 
 def _curve(path: str, name: str, dataset: str, rows: list[_Row]) -> Curve:

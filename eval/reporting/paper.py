@@ -1,6 +1,7 @@
 """Figures at their final size in a paper: their widths, their type, and their files."""
 
-from contextlib import AbstractContextManager, suppress
+import functools
+from contextlib import suppress
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -23,10 +24,7 @@ _PRINT = {
     "figure.constrained_layout.h_pad": 0.02,
     "figure.constrained_layout.w_pad": 0.02,
 }
-
-
-def print_style() -> AbstractContextManager[None]:
-    return plot_style(_PRINT)
+print_style = functools.partial(plot_style, _PRINT)
 
 
 class PaperFigure(Figure):

@@ -131,8 +131,9 @@ def _rate_column(selection: Selection, ranking: Ranking, intervals: bool) -> _Co
         if (rate := delta.mean_of_images if per_image else delta.rate) is None:
             continue
         values[name], texts[name] = rate, f"{rate:+.1f}"
-        span = ("each image's own", "") if per_image else delta.range
-        extras["anchor"][name], extras["range from"][name], extras["range to"][name] = results.anchor, *span
+        low, high = ("each image's own", "") if per_image else delta.range
+        extras["anchor"][name] = results.anchor
+        extras["range from"][name], extras["range to"][name] = low, high
         if intervals and (interval := delta.interval_of_mean if per_image else delta.interval):
             texts[name] += " [{:+.1f}, {:+.1f}]".format(*interval)
             extras["interval from"][name], extras["interval to"][name] = interval

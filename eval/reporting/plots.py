@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ratelab.display.plot_style import add_fallback_fonts
 from ratelab.errors import RatelabError, check_choice, first_line, warn
@@ -36,6 +36,8 @@ _MOST_MARKERS = 16  # on one curve; more would hide its line
 
 
 class Choices(NamedTuple):
+    """The options of a figure, which `Comparison.plot` describes."""
+
     highlight: str | None = None
     against: str = "bpp"
     log: bool | None = None
@@ -63,7 +65,7 @@ def draw(selection: Selection, choices: Choices, given: Axes | Sequence[Axes] | 
         every = _new_axes(selection, choices) if given is None else list(np.ravel(np.array(given, object)))
         if len(every) != len(subjects):
             raise RatelabError(f"there are {len(subjects)} panels to draw, and {len(every)} axes")
-        figure = cast(Figure, every[0].figure.figure)  # the second is for a subfigure
+        figure = cast(Figure, every[0].figure.figure)  # the axes may be in a subfigure
         styles = curve_styles(selection, choices.highlight)
         panels = [_Panel(a, *s, selection, styles, choices) for a, s in zip(every, subjects, strict=True)]
         lines, labels = dict[str, Line2D](), []
@@ -88,8 +90,9 @@ def draw(selection: Selection, choices: Choices, given: Axes | Sequence[Axes] | 
         try:
             if engine := figure.get_layout_engine():
                 engine.execute(figure)  # what follows needs the panels' places
-            for panel in panels if choices.inset else ():
-                _inset(panel)
+            if choices.inset:
+                for panel in panels:
+                    _inset(panel, *choices.inset)
             for axes, points in zip(every, labels, strict=False):
                 placing.add_labels(axes, points, math=choices.math)
             if lines:
@@ -102,17 +105,17 @@ def draw(selection: Selection, choices: Choices, given: Axes | Sequence[Axes] | 
     return figure
 
 
+@print_style()
 def lossless_bars(results: SetResults) -> Figure:
-    with print_style():
-        rows = results.lossless[::-1]
-        figure = PaperFigure((WIDTHS["page"], 0.8 + 0.25 * len(rows)))
-        axes = figure.subplots()
-        axes.bar_label(axes.barh(range(len(rows)), [row.bpp for row in rows]), fmt="%.3f", padding=3)
-        axes.set_yticks(range(len(rows)), [row.name[:_LONGEST_LABEL] for row in rows])
-        label = f"Lossless rate on {results.image_count()} (bits per pixel)"
-        axes.set_xlabel(label if rows else "No curve to show")
-        axes.grid(axis="y", visible=False)
-        axes.margins(x=0.1)
+    rows = results.lossless[::-1]
+    figure = PaperFigure((WIDTHS["page"], 0.8 + 0.25 * len(rows)))
+    axes = figure.subplots()
+    axes.bar_label(axes.barh(range(len(rows)), [row.bpp for row in rows]), fmt="%.3f", padding=3)
+    axes.set_yticks(range(len(rows)), [row.name[:_LONGEST_LABEL] for row in rows])
+    label = f"Lossless rate on {results.image_count()} (bits per pixel)"
+    axes.set_xlabel(label if rows else "No curve to show")
+    axes.grid(axis="y", visible=False)
+    axes.margins(x=0.1)
     return figure
 
 
@@ -122,17 +125,16 @@ def _checked(selection: Selection, choices: Choices) -> Choices:
     log = choices.against != "bpp" if choices.log is None else choices.log
     if log and xlim and xlim[0] <= 0:
         raise RatelabError("a logarithmic axis starts above 0")
-    if choices.inset is not None:
-        if len(choices.inset) != 4 or choices.against != "bpp":
+    if (inset := choices.inset) is not None:
+        if len(inset) != 4 or choices.against != "bpp":
             raise RatelabError(
                 "an inset is four numbers, the lowest and highest rate and then quality, on a plot of curves"
             )
-        check_range(choices.inset[:2])
-        check_range(choices.inset[2:])
+        inset = *check_range(inset[:2]), *check_range(inset[2:])
     if choices.height is not None and not 0.8 <= choices.height <= 40:
         raise RatelabError(f"a height is from 0.8 to 40 inches, not {choices.height}")
     highlight = choices.highlight and full_name(selection.sets, choices.highlight, selection.names)
-    return choices._replace(highlight=highlight, log=log, xlim=xlim, ylim=ylim)
+    return choices._replace(highlight=highlight, log=log, xlim=xlim, ylim=ylim, inset=inset)
 
 
 def _new_axes(selection: Selection, choices: Choices) -> list[Axes]:
@@ -208,20 +210,16 @@ def _set_axes(panel: _Panel, across: Range, up: Range, y_label: str) -> None:
         axes.set_xscale("log")
         spacings = ((400, (1,)), (8, (1, 2, 5)), (2, (1, 1.5, 2, 3, 5, 7)))
         digits: Any = next((digits for span, digits in spacings if across[1] / across[0] > span), "all")
-        axes.xaxis.set_major_locator(LogLocator(subs=digits))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set(major_locator=LogLocator(subs=digits), major_formatter="{x:g}")
         axes.xaxis.set_minor_locator(NullLocator())
-    axes.set(xlim=across, ylim=up)
+    axes.set(xlim=across, ylim=up, xlabel=AXES[choices.against][0])
     axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    axes.set_xlabel(AXES[choices.against][0])
     axes.set_ylabel(y_label, parse_math=choices.math)
 
 
-def _inset(panel: _Panel) -> None:
-    """A panel gets one only if it has some curve in the magnified part."""
-    assert panel.choices.inset is not None
-    axes, (left, right, bottom, top) = panel.axes, panel.choices.inset
-    seen = _seen_between(list(axes.lines), (left, right))
+def _inset(panel: _Panel, left: float, right: float, bottom: float, top: float) -> None:
+    """A panel gets an inset only if it has some curve in the magnified part."""
+    axes, seen = panel.axes, _seen_between(list(panel.axes.lines), (left, right))
     if seen is None or seen[0] > top or seen[1] < bottom:
         return
     inset = axes.inset_axes(placing.inset_place(axes), xlim=(left, right), ylim=(bottom, top))

@@ -70,7 +70,8 @@ class Selection:
                 where = f"On {results.name}, " if results.name and len(self.sets) > 1 else ""
                 were = "were" if odd[1:] else "was"
                 found.append(f"Warning: {where}{some(odd, 3)} {were} measured on different images.")
-            found += doubts({self.shown_name(name): results.curves[name] for name in shown}, brief=True)
+            for name in shown:  # one at a time, since a measured and a published curve may show one name
+                found += doubts({self.shown_name(name): results.curves[name]}, brief=True)
         return list(dict.fromkeys(found))
 
 
@@ -116,7 +117,7 @@ def full_name(sets: Sequence[SetResults], name: str, shown: Mapping[str, str] | 
 
 def doubts(curves: Mapping[str, Curve], *, brief: bool) -> list[str]:
     """The notes that the daggers after these curves' names refer to."""
-    warnings = ((name, warning) for name, curve in curves.items() for warning in curve.warnings)
+    warnings = ((name.removesuffix(PUBLISHED), text) for name in curves for text in curves[name].warnings)
     return [f"{DOUBT_MARK} {name}: {finding_of(text) if brief else text}." for name, text in warnings]
 
 

@@ -1,18 +1,17 @@
 """The tables that `compare` prints, and those of every point and every file that it measured."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from ratelab.eval.quality.names import TIMES
-from ratelab.eval.rd.curves import PUBLISHED, pools_errors
+from ratelab.eval.rd.curves import pools_errors
 from ratelab.eval.rd.scales import quality_name, quality_text, range_text
 from ratelab.eval.reporting import captions, paper_table
 from ratelab.eval.reporting.formats import Table, as_csv
 from ratelab.eval.reporting.ranking import ADVICE, Ranking, rank
 from ratelab.eval.reporting.selection import doubts, select
-from ratelab.eval.study import LosslessResult, SetResults, Study, baseline
+from ratelab.eval.study import SetResults, Study, baseline
 
 
 def summary(study: Study) -> list[Table]:
@@ -51,7 +50,7 @@ def set_tables(study: Study, results: SetResults, metric: str = "psnr-rgb") -> l
         over = f", {how} over {results.image_count()}" * bool(results.images)
         title = f"{where}BD-rate against {results.anchor}: {metric}{over}, {results.method}. Lower is better."
         table = _delta_table(title, ranking, {})
-        curves = {name.removesuffix(PUBLISHED): results.curves[name] for name in ranking.deltas}
+        curves = {name: results.curves[name] for name in ranking.deltas}
         notes = [*doubts(curves, brief=False), *table.footnotes, captions.header_sentence(curves.values())]
         notes.append("" if ranking.is_fair else f"The rows' ranges differ; {ADVICE}.")
         found.append(table._replace(footnotes=list(filter(None, notes))))
@@ -64,7 +63,12 @@ def set_tables(study: Study, results: SetResults, metric: str = "psnr-rgb") -> l
         title = f"{where}Between measured curves, paired by image."
         found.append(_delta_table(title, Ranking(results, metric, deltas), peers))
     if results.lossless:
-        found.append(_lossless_table(where, results.lossless))
+        title = f"{where}Lossless codecs: mean rate, and ratio to the uncompressed samples."
+        rows = [
+            [name, f"{bpp:.3f}", f"{ratio:.3f}", *map(_milliseconds, times)]
+            for name, bpp, ratio, *times in results.lossless
+        ]
+        found.append(Table(title, ["Codec", "bpp", "Ratio", "Encode", "Decode"], rows, []))
     return found
 
 
@@ -130,15 +134,6 @@ def _delta_table(title: str, ranking: Ranking, peers: dict[str, str]) -> Table:
         more = f"; likewise {len(odd) - 1} more" * (len(odd) > 1)
         footnotes.insert(0, f"Warning: {min(odd)}{more}. Figures across different images mean little.")
     return Table(title, [header[c] for c in used], [[row[c] for c in used] for row in cells], footnotes)
-
-
-def _lossless_table(where: str, results: Sequence[LosslessResult]) -> Table:
-    rows = [
-        [name, f"{bpp:.3f}", f"{ratio:.3f}", *map(_milliseconds, times)]
-        for name, bpp, ratio, *times in results
-    ]
-    title = f"{where}Lossless codecs: mean rate, and ratio to the uncompressed samples."
-    return Table(title, ["Codec", "bpp", "Ratio", "Encode", "Decode"], rows, [])
 
 
 def _milliseconds(seconds: float | None) -> str:

@@ -114,6 +114,7 @@ def test_thousands_are_told_from_decimals_by_the_other_cells(tmp_path, rows, mse
     [
         ("bpp;mse\n1;1,234\n2;987\n", "read as decimal", [1, 2]),
         ('rate,psnr\n850,28.5\n"1,700",31.5\n', "cannot be in bits per pixel", [850, 1700]),
+        ("bpp,MS-SSIM\n1,93.5%\n2,98%\n", "is it in percent", [1, 2]),
         ("qp,bpp,psnr\n1,1,30\n1,2,31\n", "several rows at one setting", [1, 2]),
         ("img,qp,bpp,psnr\na,1,1,30\nb,1,9,20\na,2,2,33\n", "lacks some settings for b", [1, 2]),
     ],
@@ -249,8 +250,8 @@ def test_a_flat_stretch_outside_the_overlap_does_not_stop_bd():
 def test_curves_of_different_images_get_a_warning_on_the_table_and_the_figure(
     quick, folder, tmp_path, run_cli
 ):
-    quick(folder / "0.png", {"Other": "libjpeg"}).curves["Other"].save(tmp_path / "other.json")
-    result = quick(folder, "libjpeg", published=tmp_path / "other.json", out=tmp_path / "out")
+    quick(folder / "0.png", {"Other": "libjpeg"}, metrics=[]).curves["Other"].save(tmp_path / "other.json")
+    result = quick(folder, "libjpeg", published=tmp_path / "other.json", metrics=[], out=tmp_path / "out")
     code, _, err = run_cli("bd", tmp_path / "out/curves/libjpeg.json", tmp_path / "other.json")
     assert code == 0 and "different images" in err
     for study in (result, load_study(tmp_path / "out/curves", tmp_path / "other.json")):
@@ -260,7 +261,7 @@ def test_curves_of_different_images_get_a_warning_on_the_table_and_the_figure(
 
 def test_bpg_is_the_anchor_on_kodak_alone(quick, folder, data_dir, tmp_path):
     shutil.copy(data_dir / "curves/kodak/bpg.json", tmp_path / "a.json")
-    result = quick(folder, "libjpeg", published=tmp_path / "a.json")
+    result = quick(folder, "libjpeg", published=tmp_path / "a.json", metrics=[])
     assert result.anchor == "libjpeg" and "is for the 24 Kodak images" in str(result)
     result = quick(
         data_dir / "kodak", "libjpeg", published=tmp_path / "a.json", sweeps="quality:50", metrics=[]

@@ -184,7 +184,7 @@ def test_curves_are_chosen_renamed_and_highlighted_in_panels(study):
     assert figure.axes[0].get_xscale() == "log" and figure.axes[0].get_xlim() == (1, 3)
 
     axes = Figure().subplots()
-    assert result["A"].plot(ax=axes, inset=(1, 2, 28, 36)) is axes.figure
+    assert result["A"].plot(ax=axes, inset=np.array([1, 2, 28, 36])) is axes.figure
     assert axes.child_axes[0].get_xlim() == (1, 2) and len(axes.child_axes[0].lines) == 4
 
 

@@ -149,6 +149,20 @@ def test_warnings_and_rates_without_header_are_told_everywhere(stored, tmp_path)
             call()
 
 
+def test_a_published_curve_of_the_same_name_hides_no_warning(stored, tmp_path):
+    curve = change(stored, "W", warnings=["its tables may be stale"], without_header=True)
+    opened(stored, tmp_path)
+    study = load_study(tmp_path, Curve("W", curve.results))
+    for text in (str(study), study.table(format="text")):
+        assert "† W: its tables may be stale." in text and "strings alone" in text
+
+
+def test_a_time_that_is_missing_is_not_shown_as_a_number(stored):
+    results = stored.sets[0].curves["W"].results
+    change(stored, "W", results={**results, "decoding_time": [np.nan] * len(results["bpp"])})
+    assert b"nan ms" not in page.render(stored)
+
+
 def test_advice_and_paths_stay_out_of_a_paper(stored, tmp_path):
     change(stored, "W", warnings=["its tables may be stale; call update()"])
     stored.sets[0].records.append(
