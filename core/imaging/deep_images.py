@@ -81,12 +81,12 @@ def at_stated_depth(x: Tensor, depth: int) -> Tensor:
     if depth not in range(9, 16):
         return x
     narrow = rounded_to(x, depth)
-    return narrow if np.array_equal(sixteen_bit_samples(narrow), sixteen_bit_samples(x)) else x
+    return narrow if np.array_equal(wide_samples(narrow), wide_samples(x)) else x
 
 
-def sixteen_bit_samples(x: Tensor) -> np.ndarray:
-    """(H, W, C), big-endian. An image of fewer bits is scaled to the full range."""
-    return _samples(x, 16)
+def wide_samples(x: Tensor, depth: int = 16) -> np.ndarray:
+    """The image's levels at this depth, as big-endian 16-bit integers (H, W, C)."""
+    return to_levels(x, depth).permute(1, 2, 0).numpy().astype(">u2", order="C")
 
 
 def write_png(x: Tensor, profile: bytes | None) -> bytes:
@@ -94,7 +94,7 @@ def write_png(x: Tensor, profile: bytes | None) -> bytes:
         return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
     channels, height, width = x.shape
-    rows = sixteen_bit_samples(x).view(np.uint8).reshape(height, -1)
+    rows = wide_samples(x).view(np.uint8).reshape(height, -1)
     rows = np.pad(rows, ((0, 0), (1, 0)))  # each starts with filter type 0
     colour_type = {1: 0, 2: 4, 3: 2, 4: 6}[channels]
     header = chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, 16, colour_type, 0, 0, 0))
@@ -108,8 +108,4 @@ def write_png(x: Tensor, profile: bytes | None) -> bytes:
 def write_pnm(x: Tensor, _: bytes | None) -> bytes:
     (channels, height, width), depth = x.shape, sample_depth(x)
     header = f"P{6 if channels == 3 else 5}\n{width} {height}\n{2**depth - 1}\n"
-    return header.encode() + _samples(x, depth).tobytes()
-
-
-def _samples(x: Tensor, depth: int) -> np.ndarray:
-    return to_levels(x, depth).permute(1, 2, 0).numpy().astype(">u2", order="C")
+    return header.encode() + wide_samples(x, depth).tobytes()

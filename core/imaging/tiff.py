@@ -19,7 +19,7 @@ from torch import Tensor
 from ratelab.disk.limits import check_limit
 from ratelab.errors import RatelabError
 from ratelab.imaging.arrays import colour_bands, from_planes, like_levels_of, straight_alpha
-from ratelab.imaging.deep_images import at_stated_depth, sixteen_bit_samples
+from ratelab.imaging.deep_images import at_stated_depth, wide_samples
 from ratelab.imaging.headers import check_stated_size
 from ratelab.imaging.losses import FIRST_FRAME, FROM_CMYK, report_bands, report_loss
 from ratelab.imaging.pillow_files import opened, reading_errors, upright_samples
@@ -57,7 +57,7 @@ def tiff_profile(data: bytes) -> object:
 def write_tiff(x: Tensor, profile: bytes | None) -> bytes:
     import tifffile
 
-    buffer, samples, depth = io.BytesIO(), sixteen_bit_samples(x).astype(np.uint16), sample_depth(x)
+    buffer, samples, depth = io.BytesIO(), wide_samples(x).astype(np.uint16), sample_depth(x)
     tifffile.imwrite(
         buffer,
         samples[..., 0] if len(x) == 1 else samples,

@@ -94,7 +94,7 @@ class Banded(nn.Module):
 def test_a_model_of_one_or_four_channels_trains_and_validates(run, log, bands, no_figures):
     options = {
         "validate": True,
-        "baselines": "libjpeg",
+        "baselines": ["libjpeg", "webp"],  # webp leaves out an alpha that is opaque
         "gan": "patch:width=2",
         "candidates": 2,
         "valid_crop": 16,

@@ -23,6 +23,7 @@ from torchvision.transforms.v2.functional import rgb_to_grayscale
 from ratelab.errors import RatelabError
 from ratelab.imaging.images import read_image
 from ratelab.pixels import drop_alpha, has_alpha, to_uint8
+from ratelab.tensors.nested import map_tensors
 from ratelab.train.data.augmentation import most_detailed, random_crop
 from ratelab.train.data.sampling import Sampler
 from ratelab.train.data.seeds import CROPS, ORDER
@@ -39,6 +40,9 @@ class Batch(NamedTuple):
     """(N, C, H, W): uint8, or floats in [0, 1]."""
     extras: Any = ()
     """What else a `Dataset`'s items hold, as a tuple or a dict."""
+
+    def to(self, device: torch.device) -> "Batch":
+        return map_tensors(lambda tensor: tensor.to(device), self)
 
 
 def with_channels(image: Tensor, channels: int) -> Tensor:

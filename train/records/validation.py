@@ -16,13 +16,13 @@ from ratelab.eval.quality.differentiable import psnr
 from ratelab.eval.rd.bjontegaard import bd_rate
 from ratelab.eval.rd.curves import Curve
 from ratelab.loading.registry import get_codec
+from ratelab.pixels import on_white
 from ratelab.tensors.copies import copy_module
 from ratelab.tensors.modes import in_mode
-from ratelab.tensors.nested import map_tensors
 from ratelab.train.data.datasets import collated, window
 from ratelab.train.data.images import Batch
 from ratelab.train.data.splits import Item
-from ratelab.train.steps.calls import Extras, parameters_of
+from ratelab.train.steps.calls import parameters_of
 from ratelab.train.steps.losses import Forward
 from ratelab.train.steps.trainer import Trainer
 
@@ -40,7 +40,7 @@ class Sweep:
 
 
 class Validation:
-    """It measures the trainer's averaged weights, and changes nothing that the next step depends on."""
+    """Measures the trainer's averaged weights, and changes nothing that the next step depends on."""
 
     def __init__(self, items: Sequence[Item], trainer: Trainer, stopping: Callable[[], bool]) -> None:
         self._trainer, self._objective, self._stopping = trainer, trainer.objective, stopping
@@ -79,9 +79,9 @@ class Validation:
         codec, losses = self._trainer.average.codec, []
         with self._losses_evaluating(), codec.evaluating():
             for quality, batch in itertools.product(self._qualities, self._batches):
-                x, extras = self._on_device(batch)
-                out = codec.forward_with_outputs(x, x.new_full((1,), quality))[0]
-                losses.append(self._loss(codec, x, out, quality, extras))
+                batch = batch.to(self._trainer.world.device)
+                out = codec.forward_with_outputs(batch.images, batch.images.new_full((1,), quality))[0]
+                losses.append(self._loss(codec, batch, out, quality))
         return float(np.mean(losses))
 
     def rate_changes(self, curve: Curve) -> dict[str, float]:
@@ -107,11 +107,11 @@ class Validation:
             for column, batch in enumerate(self._batches):
                 if self._stopping():
                     raise InterruptedError
-                x, extras = self._on_device(batch)
-                out = _coded(codec, x, quality)
-                loss = self._loss(codec, x, out, quality, extras) if with_loss else 0
+                batch = batch.to(self._trainer.world.device)
+                x, out = batch.images, _coded(codec, batch.images, quality)
+                loss = self._loss(codec, batch, out, quality) if with_loss else 0
                 others = (metric(x, out.x_hat) for metric in self._metrics.values())
-                decibels = psnr(x, out.x_hat).clamp(max=100)
+                decibels = psnr(on_white(x), on_white(out.x_hat)).clamp(max=100)
                 table[row, column] = [float(value) for value in (loss, out.bpp, decibels, *others)]
                 if row == (len(qualities) - 1) // 2 and column < _SAMPLES:
                     samples.append((out.x_hat[0].cpu(), table[row, column, 1], table[row, column, 2]))
@@ -119,22 +119,18 @@ class Validation:
         losses = results.pop("loss")
         return Sweep(Curve(name, results), float(np.mean(losses)), samples)
 
-    def _loss(
-        self, codec: Codec, x: Tensor, out: CodecOutput, quality: float, extras: Extras | None
-    ) -> float:
+    def _loss(self, codec: Codec, batch: Batch, out: CodecOutput, quality: float) -> float:
         """The loss without the adversarial term, whose meaning changes with each step."""
-        qualities, outputs, loss = x.new_full((1,), quality), {}, self._objective.losses.get("loss")
+        x, loss = batch.images, self._objective.losses.get("loss")
+        qualities, outputs = x.new_full((1,), quality), {}
         if loss is not None and "outputs" in list(parameters_of(loss.function))[2:]:
             with codec.evaluating():
                 outputs = dict(codec.forward_with_outputs(x, qualities)[1])
             if not self._trainer.output_names <= outputs.keys():  # it returns some terms only in training
                 outputs = dict(copy_module(codec).train().forward_with_outputs(x, qualities)[1]) | outputs
         lmbda, step = self._objective.lambdas_at(codec, qualities), self._trainer.counters.step
-        forward = Forward(x, CodecOutput(*out), outputs, codec, qualities, lmbda, step, extras)
+        forward = Forward(x, CodecOutput(*out), outputs, codec, qualities, lmbda, step, batch.extras)
         return float(self._objective.terms(forward, adversarial=False)["loss"])
-
-    def _on_device(self, batch: Batch) -> Batch:
-        return map_tensors(lambda tensor: tensor.to(self._trainer.world.device), batch)
 
     @contextmanager
     def _losses_evaluating(self) -> Iterator[None]:

@@ -31,8 +31,8 @@ _MUST_BE_FINITE = ("loss", "gradient_norm", "loss_gradient_norm")
 class _Synchronized(nn.Module):
     """What DistributedDataParallel wraps. The loss is computed inside, since it may use any of the weights.
 
-    A model may skip weights on some batches, so unused ones must be looked for. torch prints a long warning
-    if it finds none, and no filter reaches that. So it always finds `idle`.
+    A model may skip weights on some batches, so torch must look for unused ones. If it finds none, it prints
+    a long warning that cannot be filtered. The weight `idle` is there to be found.
     """
 
     def __init__(self, codec: Codec, device: torch.device) -> None:
@@ -82,6 +82,7 @@ class Trainer:
             loss.share(world, weights=True)
             if made := loss_optimizer(loss, settings, [*codec.parameters(), *self.optimizer.parameters]):
                 self._loss_optimizers[name] = made
+        self._others = self._loss_optimizers | ({"auxiliary": self._auxiliary} if self._auxiliary else {})
         shared = set(self.weights)
         self.loss_weights = [w for one in objective.losses.values() for w in one.weights() if w not in shared]
         self.average = Average(codec, settings.average, layout)
@@ -141,11 +142,11 @@ class Trainer:
             "optimizer": self.optimizer.inner.state_dict(),
             "scheduler": self.scheduler and self.scheduler.state_dict(),
             "losses": {name: loss.state_dict() for name, loss in self.objective.losses.items()},
-            "other_optimizers": {name: one.inner.state_dict() for name, one in self._others().items()},
+            "other_optimizers": {name: one.inner.state_dict() for name, one in self._others.items()},
         }
 
     def load(self, state: dict[str, Any]) -> None:
-        """Load a checkpoint, except for its counters and weights. It may hold nothing else."""
+        """Load all but the counters and the weights, which come earlier. A checkpoint may hold only those."""
         if "optimizer" not in state:
             self.counters.optimizer_began = self.counters.step
             return
@@ -161,14 +162,11 @@ class Trainer:
             for name, saved in state.get("losses", {}).items():
                 self.objective.losses[name].load(saved, strict=True)
             for name, saved in state.get("other_optimizers", {}).items():
-                self._others()[name].load(saved)
-
-    def _others(self) -> dict[str, Optimizer]:
-        return self._loss_optimizers | ({"auxiliary": self._auxiliary} if self._auxiliary else {})
+                self._others[name].load(saved)
 
     def _forward(self, codec: Codec, batch: Batch, step: int) -> Forward:
         device = self.world.device
-        x, extras = map_tensors(lambda tensor: tensor.to(device), batch)
+        x, extras = batch.to(device)
         x = x.float() if x.is_floating_point() else x.float().div_(255)
         quality = self.objective.draw_qualities(len(x), step).to(device)
         with torch.autocast(device.type, torch.bfloat16, enabled=self.bf16):
@@ -233,7 +231,7 @@ def _lower_auxiliary_loss(codec: Codec, optimizer: Optimizer) -> bool:
     loss = codec.auxiliary_loss()
     if loss is None or not loss.requires_grad:
         return False
-    # `backward` would set off the hooks of DistributedDataParallel. The gradients add up as with it.
+    # `backward` would set off the hooks of DistributedDataParallel. Gradients accumulate here too.
     gradients = torch.autograd.grad(loss, optimizer.parameters, allow_unused=True, materialize_grads=True)
     for weight, gradient in zip(optimizer.parameters, gradients, strict=True):
         weight.grad = gradient if weight.grad is None else weight.grad + gradient

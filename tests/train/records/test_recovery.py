@@ -39,7 +39,7 @@ def test_a_signal_saves_and_the_resumed_run_is_exact(run, monkeypatch, tmp_path,
 
 
 def test_after_sigkill_the_resumed_run_is_exact(run, photos, toy, tmp_path, same_weights, log):
-    flags = "--steps 24 --crop 16 --batch-size 2 --warmup 2 --no-validate"
+    flags = "--steps 24 --crop 16 --batch-size 2 --warmup 2 --no-validate --optimizer adam"
     flags += " --device cpu --save-seconds 0 --log-every 1"
     command = [
         sys.executable,
@@ -58,7 +58,7 @@ def test_after_sigkill_the_resumed_run_is_exact(run, photos, toy, tmp_path, same
     (tmp_path / "run" / ".ratelab-0.tmp").write_bytes(b"half")
     with (tmp_path / "run" / "log.jsonl").open("a") as file:
         file.write('{"event": "train", "step": 15}\n{"event": "tra')
-    assert same_weights(run(resume=True).model, run("whole").model)
+    assert same_weights(run(resume=True).model, run("whole", optimizer="adam").model)
     assert [record["step"] for record in log("train")] == list(range(1, 25))
     assert not list((tmp_path / "run").glob("*.tmp"))
 
