@@ -157,6 +157,13 @@ def test_a_published_curve_of_the_same_name_hides_no_warning(stored, tmp_path):
         assert "† W: its tables may be stale." in text and "strings alone" in text
 
 
+def test_an_anchor_that_one_set_lacks_leaves_that_set_without_figures():
+    study = load_study(*(replace(c, dataset="kodak") for c in CURVES[:2]), line("x", 28, 38, dataset="clic"))
+    text = study.table(anchor="wide", format="csv")
+    assert rates(text, "kodak, PSNR BD-rate (%)")["anchor"] == pytest.approx(100 * np.expm1(0.03 * 5))
+    assert np.isnan(rates(text, "clic, PSNR BD-rate (%)")["x"])
+
+
 def test_a_time_that_is_missing_is_not_shown_as_a_number(stored):
     results = stored.sets[0].curves["W"].results
     change(stored, "W", results={**results, "decoding_time": [np.nan] * len(results["bpp"])})
