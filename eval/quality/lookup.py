@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ratelab.errors import RatelabError
-from ratelab.eval.quality.metric import AnyMetric, Metric, SetMetric, image_function
+from ratelab.eval.quality.metric import AnyMetric, Metric, SetMetric, image_function, name_of
 from ratelab.eval.quality.names import METRICS, TIMES, expanded, is_ours, metric_key, our_metric
 from ratelab.loading.user_code import load_member
 
@@ -40,11 +40,6 @@ def find_metric(given: MetricLike, known: Mapping[str, Any], device: Any = "cpu"
         return known[given]
     metric, is_bare = _found(given)
     return with_direction(metric, device) if is_bare and isinstance(metric, Metric) else metric
-
-
-def name_of(function: Any) -> str:
-    function = getattr(function, "func", function)  # of functools.partial
-    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
 
 
 def _is_same(a: AnyMetric, b: AnyMetric) -> bool:

@@ -141,6 +141,14 @@ def image_function(metric: AnyMetric) -> Callable[..., Any]:
     return metric.features if isinstance(metric, SetMetric) else metric.function
 
 
+def name_of(function: Any) -> str:
+    """The name of a metric, or the name that a function gets as one."""
+    if isinstance(function, Metric | SetMetric):
+        return function.name
+    function = getattr(function, "func", function)  # of functools.partial
+    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+
+
 def _check_name(name: str) -> None:
     if not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise RatelabError(f"a metric's name must be one line of text, not {name!r}")

@@ -54,24 +54,23 @@ def rank(
             return ranking._replace(is_fair=np.allclose(own, np.sort(common), equal_nan=True))
         for name, rates in zip(known, common.tolist(), strict=True):
             deltas[name] = replace(known[name], per_image=tuple(rates))
-        return ranking
-    if not common_range or len({delta.range for delta in known.values()}) == 1:
+    elif not common_range or len({delta.range for delta in known.values()}) == 1:
         return ranking._replace(is_fair=len(set(ranking.ranges().values())) == 1)
-    for name in known:
-        try:
-            deltas[name] = delta_between(anchor, having[name], metric, _shared(known, metric), results.method)
-        except RatelabError as error:
-            deltas[name] = str(error)
-    return ranking
+    else:
+        deltas |= {name: _over_common_range(results, known, name, metric) for name in known}
+    return Ranking(results, metric, deltas)
 
 
-def _shared(deltas: dict[str, Delta], metric: str) -> tuple[float, float]:
-    """The range that all these BD-rates cover. Too narrow a one is an error."""
-    starts_last = max(deltas, key=lambda name: deltas[name].range[0])
-    ends_first = min(deltas, key=lambda name: deltas[name].range[1])
+def _over_common_range(results: SetResults, deltas: dict[str, Delta], name: str, metric: str) -> Delta | str:
+    """One curve's BD-rate over the range that all these cover, or why it has none."""
+    starts_last = max(deltas, key=lambda other: deltas[other].range[0])
+    ends_first = min(deltas, key=lambda other: deltas[other].range[1])
     low, high = deltas[starts_last].range[0], deltas[ends_first].range[1]
     narrowest = min(delta.range[1] - delta.range[0] for delta in deltas.values())
     if high - low < min(MIN_OVERLAP_DB if is_in_decibels(metric) else narrowest / 10, narrowest):
-        both = f"{starts_last} and {ends_first}"
-        raise RatelabError(f"{both} share too little for a common range; leave one out")
-    return low, high
+        return f"{starts_last} and {ends_first} share too little for a common range; leave one out"
+    anchor, curve = results.curves[str(results.anchor)], results.curves[name]
+    try:
+        return delta_between(anchor, curve, metric, (low, high), results.method)
+    except RatelabError as error:
+        return str(error)

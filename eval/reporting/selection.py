@@ -7,6 +7,7 @@ from typing import Any
 
 from ratelab.disk.names import printable, some
 from ratelab.errors import RatelabError, check_choice
+from ratelab.eval.quality.metric import name_of
 from ratelab.eval.quality.names import TIMES, metric_keys, short_label
 from ratelab.eval.rd.bjontegaard import Range, check_range
 from ratelab.eval.rd.curves import DOUBT_MARK, PUBLISHED, Curve
@@ -38,7 +39,7 @@ class Selection:
         return self.names.get(name, name.removesuffix(PUBLISHED))
 
     def title(self, name: str) -> str:
-        """A curve's name with its remark, but for "published", which a key or a note says."""
+        """A curve's name with its remark, without the word "published", which a key or a note says."""
         return replace(self.curve(name), published=False).titled(self.shown_name(name))
 
     def heading(self, metric: str) -> str:
@@ -136,7 +137,7 @@ def _keys(sets: Sequence[SetResults], metrics: Any) -> list[str]:
     known = dict.fromkeys(key for s in sets for curve in s.curves.values() for key in curve.metrics())
     names = []
     for metric in metrics if isinstance(metrics, Iterable) and not isinstance(metrics, str) else [metrics]:
-        name = str(getattr(metric, "name", getattr(metric, "__name__", metric)))
+        name = name_of(metric) if callable(metric) else str(metric)
         names += [name] if name in known else name.split(",")
     keys = metric_keys(names)
     for key in keys:

@@ -67,7 +67,9 @@ def filtered(x: Tensor, taps: Sequence[float], stride: int = 1, axes: Sequence[i
     Adding shifted copies is faster than torch's convolution of one channel, and takes far less memory.
     """
     for axis in axes:
-        views = x.unfold(axis, len(taps), stride).unbind(-1)
+        count = x.shape[axis] - len(taps) + 1
+        shifts = (slice(start, start + count, stride) for start in range(len(taps)))
+        views = [x[..., shift, :] if axis == -2 else x[..., shift] for shift in shifts]
         x = views[0] * taps[0]
         for view, tap in zip(views[1:], taps[1:], strict=True):
             x = x.add_(view, alpha=tap)

@@ -1,9 +1,10 @@
-"""Distances between two sets of features, (n, d) each. Both are NaN for fewer than two samples."""
+"""Distances between two sets of features, (n, d) each. Both are NaN for fewer than two samples.
+
+They import their libraries when they are called, since the table of metrics must load without torch.
+"""
 
 import math
 from typing import TYPE_CHECKING
-
-from ratelab.eval.extras import library
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -36,6 +37,8 @@ def frechet(a: "Tensor", b: "Tensor") -> float:
 
 def kernel(a: "Tensor", b: "Tensor") -> float:
     """The unbiased squared MMD under a cubic kernel, averaged over torch-fidelity's seeded subsets."""
+    from ratelab.eval.extras import library
+
     if (count := min(len(a), len(b))) < 2:
         return math.nan
     result = library("torch_fidelity.metric_kid", "generative", "kid").kid_features_to_metric(

@@ -107,6 +107,8 @@ def test_metrics_is_another_name_for_metric():
     study = load_study(*curves)
     assert study.table(metrics="psnr,psnr-y") == study.table(["psnr", "psnr-y"]) != study.table()
     assert [axes.get_ylabel() for axes in study.plot(metrics=["psnr-y"]).axes] == ["PSNR, luma (dB)"]
+    own = load_study(*(replace(c, results={**c.results, "lambda": c.results["psnr"]}) for c in CURVES[:2]))
+    assert own.table(metrics=[lambda x, y: 0]) == own.table("lambda")  # as `compare` names it
     with pytest.raises(RatelabError, match="not both"):
         study.table("psnr", metrics="psnr-y")
 
