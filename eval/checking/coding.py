@@ -18,7 +18,6 @@ from ratelab.eval.running.sweeps import Sweep, SweepPoint
 from ratelab.eval.running.tasks import encode_at
 from ratelab.loading.user_code import cause
 from ratelab.pixels import as_image
-from ratelab.tensors.decibels import decibels_below
 from ratelab.tensors.devices import device_of
 
 
@@ -101,12 +100,8 @@ def seeded(codec: Codec, seed: int | None) -> Iterator[None]:
 
 
 def mse(a: Tensor, b: Tensor) -> float:
-    """In 8-bit levels."""
+    """The mean squared error, in 8-bit levels."""
     return float((255 * (a - b)).double().square().mean())
-
-
-def psnr(a: Tensor, b: Tensor) -> float:
-    return decibels_below(255**2, mse(a, b))
 
 
 def is_same_picture(trip: RoundTrip, picture: Tensor) -> bool:

@@ -16,13 +16,13 @@ from ratelab.eval.checking.coding import (
     described,
     is_one_of,
     is_same_picture,
-    psnr,
     round_trip,
     size_of,
 )
 from ratelab.eval.checking.findings import Finding
 from ratelab.eval.checking.probes import RandomImage, with_channels_for
 from ratelab.eval.checking.processes import ThisProcess
+from ratelab.pixels import psnr
 
 _DRAWS = 8
 _CLOCK_TICK = 0.02  # seconds. A file's time is taken from a coarser clock than ours.

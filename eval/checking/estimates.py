@@ -4,9 +4,10 @@ import functools
 import math
 
 from ratelab.codec.interface import Codec
-from ratelab.eval.checking.coding import RoundTrip, as_measured, described, psnr, seeded
+from ratelab.eval.checking.coding import RoundTrip, as_measured, described, seeded
 from ratelab.eval.checking.findings import Finding
 from ratelab.eval.checking.tracing import likelihoods_in
+from ratelab.pixels import psnr
 from ratelab.tensors.devices import device_of
 
 _RATE_TOLERANCE = 0.1

@@ -14,7 +14,7 @@ from ratelab.eval.checking.tracing import Pass, run_forward
 
 _SIDE = 128
 _SWEPT_SYMBOLS = 8  # on each side of a latent's own
-_WIDE_SWEEPS = 4  # further symbols only move to their neighbours, since slices share one kind of distribution
+_WIDE_SWEEPS = 4  # later symbols are moved by one step only, since slices share one kind of distribution
 _LARGE_SHIFT = 30  # so that even an untrained context shows its effect
 _FLOOR = 1e-8  # entropy models clip their likelihoods a little below this
 _likelihoods = functools.partial(Finding, "likelihoods")
@@ -111,7 +111,7 @@ class _Symbol(NamedTuple):
 def _single_symbols(
     forward: Callable[..., Pass], base: Pass, second: Pass, replayed: Pass
 ) -> Iterator[Finding]:
-    """While all layers are replayed, changing a symbol changes only its own likelihood, which finds that."""
+    """Change one symbol at a time. While the layers are replayed, only its own likelihood changes with it."""
     plain = base.flat_likelihoods()
     parts = torch.cat([torch.full((part.numel(),), n) for n, part in enumerate(base.likelihoods)])
     claimed, paid, strays = set[int](), set[int](), []
@@ -161,7 +161,7 @@ def _too_likely(total: float) -> Finding:
 
 
 def _sample_symbols(base: Pass, second: Pass, replayed: Pass) -> Iterator[_Symbol]:
-    """For each latent, an element on each colour of a checkerboard.
+    """Choose an element of each latent on each colour of a checkerboard.
 
     Under replayed symbols, another image moves only what comes from the encoder, and moves an element by the
     same amount wherever it is rounded.

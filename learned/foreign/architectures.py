@@ -53,10 +53,11 @@ class _KnownCoder(Coder):
             payload = super().read(data[1:], image)
         else:
             payload = Payload(False, b"", _split_strings(data), {})
-        if not all(isinstance(string, bytes) for string in payload.arguments):
+        strings = [string for string in payload.arguments if isinstance(string, bytes)]
+        if len(strings) < len(payload.arguments):
             return payload
         layout = self.layout({}, exact=payload.exact)
-        if (arguments := layout.filled(list(payload.arguments), rounded_up(image, USUAL_MULTIPLE))) is None:
+        if (arguments := layout.filled(strings, rounded_up(image, USUAL_MULTIPLE))) is None:
             raise RatelabError("damaged .rlb file: its model has another number of strings")
         return payload._replace(arguments=arguments)
 

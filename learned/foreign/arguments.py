@@ -24,7 +24,7 @@ class Unknown:
 
 
 def constructor_parameters(maker: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """Its named arguments, with those of the base classes that it hands its `**kwargs` to."""
+    """The maker's named arguments, with those of the base classes that it hands its `**kwargs` to."""
     return inherited_parameters(maker, "__init__") if isinstance(maker, type) else _named(maker)
 
 

@@ -1,4 +1,4 @@
-"""From `file.py:Class:key=value,…` to a codec, where the class is a model in CompressAI's style."""
+"""Building the codec of `file.py:Class:key=value,…`, where the class is a model in CompressAI's style."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from ratelab.loading.specs import literal, parse_value
 from ratelab.loading.user_code import cause
 
 _OURS = ("weights", "model", "key", "update", "rates", "estimate", "pad", "exact")
-_PARTS_TRIED = 12  # the largest of a checkpoint, since each try may build a whole network
+_PARTS_TRIED = 12  # only a checkpoint's largest parts are tried, since each try may build a whole network
 Maker = Callable[..., nn.Module]
 
 
@@ -88,11 +88,9 @@ def _with_weights(
         try:
             return network, arguments, load_checkpoint(network, parts, key)
         except ValueError as error:
-            names = ", ".join(constructor_parameters(maker))
-            advice = f"; its options are {names}" if names else ""
-            raise RatelabError(
-                f"the checkpoint {path} does not fit {maker.__name__}: {error}{advice}"
-            ) from None
+            name, options = maker.__name__, ", ".join(constructor_parameters(maker))
+            advice = f"; its options are {options}" if options else ""
+            raise RatelabError(f"the checkpoint {path} does not fit {name}: {error}{advice}") from None
 
     chosen = under_key(parts, key)
     try:

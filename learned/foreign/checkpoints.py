@@ -88,9 +88,8 @@ def load_checkpoint(network: nn.Module, parts: list[Part], key: str | None = Non
         return None
     note = f"the weights were taken from {taken.name or 'the top level'} of the checkpoint"
     if others:
-        return (
-            f"{note}, and not from {_listed([part.name or 'the top level' for part in others])}; key= chooses"
-        )
+        names = _listed([part.name or "the top level" for part in others])
+        return f"{note}, and not from {names}; key= chooses"
     loaded = {id(state.get(name)) for name in network.state_dict()}
     size = sum(weight.numel() for weight in network.parameters())
     for part in (part for part in parts if _AVERAGED.search(part.name)):
@@ -100,7 +99,7 @@ def load_checkpoint(network: nn.Module, parts: list[Part], key: str | None = Non
 
 
 def _matches(network: nn.Module, parts: list[Part]) -> list[Part]:
-    """The distinct parts that hold all its parameters, or else the nearest one, under the network's keys."""
+    """The distinct parts that hold all the network's parameters, or else the nearest, under its keys."""
     shapes = {key: weight.shape for key, weight in network.named_parameters()}
     spelling = _spelling(network)
     own = set(spelling.values())
@@ -215,9 +214,7 @@ def _items_of(value: Any) -> dict[Any, Any]:
     for part in (*value.arguments, *states, value.items):
         if isinstance(part, dict):
             items |= {key: item for key, item in part.items() if key != "_metadata"}
-        elif isinstance(part, list) and all(
-            isinstance(pair, list | tuple) and len(pair) == 2 for pair in part
-        ):
+        elif isinstance(part, list) and all(isinstance(two, list | tuple) and len(two) == 2 for two in part):
             items |= dict(part)  # how Python 2 wrote an OrderedDict
     return items or dict(enumerate(value.arguments))  # those of a named tuple
 

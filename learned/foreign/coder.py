@@ -49,7 +49,8 @@ class Coder:
     def forget(self) -> None:
         """Call this before new weights are loaded, perhaps with their tables."""
         self._hash = self._parameters_hash = b""
-        self._state = self._runner.tried_state = None
+        self._state: object = None
+        self._runner.tried_state = None
         self._coding_network: Any = None
         self._portable: Portable | None = None
         self._own_tables = self._warned = False
@@ -60,14 +61,12 @@ class Coder:
         if not self._runner.passed_sizes():
             self._runner.try_batch(batch)  # so that a bug shows on the user's own image
         if self.checkable is None:
-            trial, layout = self._trial({}, exact=exact)
+            trial, layout = self._trial(self._runner.small_batch(), {}, exact=exact)
             self.checkable = trial.check == self._decompress(trial, layout.size)[1]
         payload = self._compress(batch, level, exact=exact)
         payload = payload if self.checkable else payload._replace(check=b"")
         image, size = (x.shape[1], x.shape[2]), (batch.shape[2], batch.shape[3])
-        return write_payload(
-            payload, self._names(), image, size, self.layout({}, exact=exact), self.allowance
-        )
+        return write_payload(payload, self._names(), image, size, self.layout, self.allowance)
 
     def read(self, data: bytes, image: Size) -> Payload:
         return read_payload(data, self._names(), image, self.layout, device_of(self._network))
@@ -78,7 +77,7 @@ class Coder:
             payload.arguments,
             self._names(),
             self._runner.largest_padded(image),
-            lambda: self.layout(payload.level, exact=payload.exact),
+            lambda: self._layout or self.layout(payload.level, exact=payload.exact),
         )
         x_hat, check = self._decompress(payload, image)
         if payload.check and check != payload.check:
@@ -89,8 +88,14 @@ class Coder:
         return x_hat
 
     def layout(self, level: Level, *, exact: bool) -> Layout:
-        """A file's `level` fills the arguments for which this codec's `rates` have no value."""
-        return self._layout or self._trial(level, exact=exact)[1]
+        """A file's `level` fills the arguments for which this codec's `rates` have no value.
+
+        The trial is always of the least size, so that an encoder and its decoder find the same layout.
+        """
+        runner, size = self._runner, self._runner.least_size()
+        if self._layout is not None and self._layout.size == size:
+            return self._layout
+        return self._trial(runner.noise(runner.channels(), size), level, exact=exact)[1]
 
     def weights_hash(self) -> bytes:
         self._refresh()
@@ -133,7 +138,7 @@ class Coder:
             in_float64 = any(weight.dtype == torch.float64 for weight in self._network.parameters())
             if self._state == (in_float64, sample_state(self._network)):
                 return
-            batch = runner.smallest_batch()
+            batch = runner.small_batch()
             if runner.tried_state != sample_state(self._network):
                 runner.try_batch(batch)  # masked convolutions zero their weights when they run
             # A copy codes in its place, so that files do not depend on `.double()`.
@@ -158,14 +163,13 @@ class Coder:
             self._refresh()
             if exact and self._portable is None:
                 with runner.preparing("preparing exact arithmetic"), runner.calling("update"):
-                    self._portable = Portable(self._coding_network, runner.smallest_batch(), runner.levels)
+                    self._portable = Portable(self._coding_network, runner.small_batch(), runner.levels)
             return self._portable if exact else self._coding_network
 
     def _names(self) -> list[str]:
         return list(method_parameters(self._network, "decompress"))
 
-    def _trial(self, level: Level, *, exact: bool) -> tuple[Payload, Layout]:
-        batch = self._runner.smallest_batch()
+    def _trial(self, batch: Tensor, level: Level, *, exact: bool) -> tuple[Payload, Layout]:
         with self._runner.preparing("coding a small trial image"):
             payload = self._compress(batch, {**level, **self._runner.levels[0]}, exact=exact)
         self._layout = Layout(payload.arguments, (batch.shape[2], batch.shape[3]))

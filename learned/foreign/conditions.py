@@ -24,7 +24,7 @@ from ratelab.tensors.precision import without_tf32
 
 CHECK_SIZE = 2
 _LARGEST_SYMBOL = 1 << 27  # CompressAI's encoder never returns from a larger one
-_SYMBOLS_A_PIXEL = 2  # allowed for in a stream whose length is not told; 320 channels at stride 16 are 1.25
+_SYMBOLS_A_PIXEL = 2  # assumed where a decoder gives no count; 320 channels at stride 16 make 1.25
 _NOISE = hashlib.shake_128().digest(4096)
 
 

@@ -72,7 +72,7 @@ def check_shapes(arguments: Arguments, names: list[str], size: Size, layout: Cal
 
 
 def _cells(arguments: Arguments, names: list[str]) -> list[float]:
-    """The elements of each shape: of a `torch.Size`, or of whole numbers under a name such as `shape`."""
+    """How many elements each shape has. A shape is a `torch.Size`, or integers named like `shape`."""
     if not isinstance(arguments, dict):
         names = names or ["strings", "shape"]  # of a `decompress(*args)`
         arguments = dict(zip([*names, *map(str, range(len(arguments)))], arguments, strict=False))

@@ -20,7 +20,6 @@ Failure = Literal["bug", "shape", "too small"]
 USUAL_MULTIPLE = 64  # CompressAI's own evaluation pads to it
 _MULTIPLES = (USUAL_MULTIPLE, 128, 256)
 _SMALL, _LARGE = 256, 768  # the longest sides of quick trials, and of slow ones
-_BUGS = (AttributeError, ImportError, NameError, OSError, TypeError)
 _TELLS_OF_SIZES = re.compile(r"\d|size|shape|empty|small|least|window|greater|less than", re.IGNORECASE)
 preparing = threading.RLock()
 """Held while anything is found out about a network, or built from its weights."""
@@ -69,6 +68,9 @@ class SizeSearch:
                 break
         return least
 
+    def least_size(self) -> Size:
+        return self.size_for((1, 1), at_any_cost=True)
+
     def largest_padded(self, image: Size) -> Size:
         """The most that an image is padded to, also by an encoder that had another `pad` of up to 256."""
         multiple = max(self._multiple or 0, _SMALL)
@@ -115,11 +117,14 @@ class SizeSearch:
 def _diagnosis(error: RatelabError) -> Failure:
     if isinstance(error, ShapeError):
         return "too small"
-    if (cause := error.__cause__) is None or isinstance(cause, _BUGS):
+    if (cause := error.__cause__) is None or isinstance(cause, AttributeError | ImportError | NameError):
         return "bug"
-    if "channels, but got" in (text := first_line(cause)):  # as torch's convolutions put it
-        return "shape"
-    return "too small" if _TELLS_OF_SIZES.search(text) or _is_from_a_test(cause) else "shape"
+    if _is_from_a_test(cause):
+        return "too small"
+    if isinstance(cause, OSError | TypeError):
+        return "bug"
+    text = first_line(cause)
+    return "too small" if _TELLS_OF_SIZES.search(text) and "channels, but got" not in text else "shape"
 
 
 def _is_from_a_test(error: BaseException) -> bool:

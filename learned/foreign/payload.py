@@ -33,9 +33,9 @@ class Payload(NamedTuple):
 
 
 def write_payload(
-    payload: Payload, names: list[str], image: Size, size: Size, layout: Layout, allowance: int
+    payload: Payload, names: list[str], image: Size, size: Size, layout: Callable[..., Layout], allowance: int
 ) -> bytes:
-    """For an `image` that was padded to `size`. `names` are those of the arguments of `decompress`.
+    """The bytes for an `image` that was padded to `size`. `names` are the parameters of `decompress`.
 
     The payload describes its own nesting and shapes if that takes no more than `allowance` bytes, so that
     decoding needs no trial. Otherwise it holds the strings alone, provided that `layout` gives the rest.
@@ -45,12 +45,13 @@ def write_payload(
     head = payload.check + (structures.write(level) if level else b"")
     body, strings = structures.write(payload.arguments), strings_in(payload.arguments)
     is_long = strings and len(body) - sum(map(len, strings)) > allowance
-    if not (is_long and structures.write(layout.filled(strings, size)) == body):
+    known = layout(payload.level, exact=payload.exact) if is_long else None
+    if known is None or structures.write(known.filled(strings, size)) != body:
         return bytes([flags | _NAMED * isinstance(payload.arguments, dict)]) + head + body
     if size != rounded_up(image, USUAL_MULTIPLE):
         flags |= _MARGINS
         head += write_varint(size[0] - image[0]) + write_varint(size[1] - image[1])
-    return bytes([flags | _STRINGS_ONLY]) + head + _layout_check(layout, size) + _joined(strings)
+    return bytes([flags | _STRINGS_ONLY]) + head + _layout_check(known, size) + _joined(strings)
 
 
 def read_payload(

@@ -83,7 +83,10 @@ def _read_zip(archive: zipfile.ZipFile) -> Any:
 
 
 def _read_old(file: Any) -> Any:
-    """Three pickles of facts, the object, the storages' keys, and then each storage after its length."""
+    """The old format has three pickles as a header, one of the object, and one of the storages' keys.
+
+    Each storage then follows its length.
+    """
     room = len(file)
 
     def storage(key: str, size: int) -> Tensor:
@@ -175,5 +178,5 @@ _REBUILDERS: dict[str, Callable[..., Any]] = {
     "_rebuild_parameter": lambda data, *_: data,
     "_rebuild_parameter_with_state": lambda data, *_: data,
     "_rebuild_device_tensor_from_cpu_tensor": lambda data, *_: data,
-    "_rebuild_from_type_v2": lambda *call: call[0](*call[2]),  # one of these, for a subclass or attributes,
+    "_rebuild_from_type_v2": lambda *call: call[0](*call[2]),  # calls one of the above, for a subclass
 }

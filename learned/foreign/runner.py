@@ -40,10 +40,14 @@ class Runner(SizeSearch):
         x = converted_for(self.network, with_channels(x, self.channels()))
         return padded(x, self.size_for((x.shape[2], x.shape[3])))
 
-    def smallest_batch(self) -> Tensor:
-        """Noise, at a small size that the network takes."""
-        sizes = self.passed_sizes() or [self.size_for((1, 1), at_any_cost=True)]
-        return self._noise(self.channels(), sizes[0])
+    def small_batch(self) -> Tensor:
+        """Noise at a small size that the network takes. If a size has passed, that needs no further trial."""
+        return self.noise(self.channels(), (self.passed_sizes() or [self.least_size()])[0])
+
+    def noise(self, channels: int, size: Size) -> Tensor:
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.rand(1, channels, *size, generator=generator, dtype=torch.float32, device="cpu")
+        return converted_for(self.network, noise)
 
     def forward(self, batch: Tensor, level: Level) -> tuple[Mapping[str, Any], list[Tensor]]:
         """All that the network returns, and every tensor of likelihoods."""
@@ -61,7 +65,7 @@ class Runner(SizeSearch):
         return out, likelihoods
 
     def trial(self, channels: int, size: Size) -> None:
-        self.try_batch(self._noise(channels, size))
+        self.try_batch(self.noise(channels, size))
 
     def try_batch(self, batch: Tensor) -> None:
         with self.preparing(f"trying an image of {batch.shape[3]}×{batch.shape[2]}"), coding():
@@ -104,11 +108,6 @@ class Runner(SizeSearch):
             timer.join()  # workers may be forked from this process next
             for part, mode in modes:
                 part.training = mode
-
-    def _noise(self, channels: int, size: Size) -> Tensor:
-        generator = torch.Generator().manual_seed(0)
-        noise = torch.rand(1, channels, *size, generator=generator, dtype=torch.float32, device="cpu")
-        return converted_for(self.network, noise)
 
 
 def converted_for(network: nn.Module, x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ratelab.tensors.copies import copy_module
 CDF_TABLES = ("_quantized_cdf", "_offset", "_cdf_length")
 TABLES = (*CDF_TABLES, "scale_table")
 USUAL_SCALES = 0.11, 256.0, 64  # the ends and the length of CompressAI's scale table
-# Of 65,536. Tables that another device built from the same weights differ by a few counts.
+# A table's counts add up to 65,536. Those that another device builds from the same weights differ by a few.
 _CDF_TOLERANCE = 64
 
 
@@ -41,7 +41,7 @@ def drop_tables(network: nn.Module) -> None:
 
 
 def build_tables(network: nn.Module) -> None:
-    """Build them anew by the network's `update`. An entropy model that it leaves out updates itself."""
+    """Build the tables anew by the network's `update`. An entropy model that it leaves out updates itself."""
     drop_tables(network)
     if callable(update := getattr(network, "update", None)):
         _call_update(update)
@@ -73,7 +73,7 @@ def _is_stale(bottleneck: Any) -> bool:
 
 
 def _call_update(update: Callable[..., object]) -> None:
-    """With `force` if it takes that, and with CompressAI's scale table if it cannot do without one."""
+    """Pass `force` if `update` takes that, and CompressAI's scale table if it cannot do without one."""
     parameters = inspect.signature(update).parameters.values()
     takes_force = any(p.name == "force" or p.kind is p.VAR_KEYWORD for p in parameters)
     force: dict[str, Any] = {"force": True} if takes_force else {}

@@ -102,9 +102,12 @@ class Wrapped(RlbCodec):
             {} if self.single_rate else dict(zip(levels, spread_qualities(len(levels)), strict=True))
         )
         self.random_weights, self.checks_before_training = False, exact
-        self._caveats = level_caveats(network, levels, writes_files=writes_files)
         self._runner = Runner(network, pad, list(levels.values()))
         self._coder = Coder(self._runner, uses_tables=writes_files and not exact)
+        self._caveats = level_caveats(network, levels, writes_files=writes_files)
+        for caveat in self._caveats:
+            warn(caveat)
+        self._coder.table_caveats()  # it warns too
         let_coders_be_pickled()
         self.register_state_dict_post_hook(_without_own_tables)
         self.register_load_state_dict_pre_hook(_before_loading)
@@ -119,9 +122,6 @@ class Wrapped(RlbCodec):
         codec.name = maker.__name__
         codec.options = {**arguments} | {option_name(key, theirs): own[key] for key in own if own[key]}
         remember_network(maker)
-        for caveat in codec._caveats:
-            warn(caveat)
-        codec._coder.table_caveats()
         return codec
 
     @property
@@ -273,7 +273,7 @@ def _before_loading(codec: Wrapped, state: dict[str, Any], prefix: str, *_: Any)
 
 
 def _after_loading(codec: Wrapped, _: object) -> None:
-    codec._coder.table_caveats()
+    codec._coder.table_caveats()  # it warns
 
 
 def _delete(state: dict[str, Any], prefix: str, names: tuple[str, ...]) -> None:

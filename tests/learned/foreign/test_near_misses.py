@@ -239,7 +239,7 @@ def asserts_without_a_word(x, side):
 
 def refuses_in_other_words(x, side):
     if not is_large(x, side):
-        raise NotImplementedError("unsupported")
+        raise TypeError("unsupported")
 
 
 def looks_up_a_mask(x, side):
@@ -368,8 +368,8 @@ def test_they_get_it_too_when_the_path_leads_to_the_repository(short_tables, mon
     assert load_member("adapter.py:GaussianConditional") is short_tables.entropy_models.GaussianConditional
 
 
-@pytest.mark.parametrize("image", [(64, 128), (50, 70)])
-def test_a_latent_codec_model_has_a_short_header(short_tables, photo, image):
+@pytest.mark.parametrize(("image", "margins"), [((64, 128), (0, 0)), ((50, 70), (29, 29, 39, 39))])
+def test_a_latent_codec_model_has_a_short_header(short_tables, photo, image, margins):
     def build():
         torch.manual_seed(0)
         network = short_tables.models.Elic2022Official(N=8, M=10, groups=[1, 1, 2, 2, 4])
@@ -380,9 +380,21 @@ def test_a_latent_codec_model_has_a_short_header(short_tables, photo, image):
     data = codec.encode(x)
     assert len(data) - codec.size_without_header(data) <= 40
     with torch.no_grad():
-        coded = codec.network.compress(codec._runner.padded(x[None]))
+        coded = codec.network.compress(nn.functional.pad(x[None], margins))
     assert data[:-4].endswith(b"".join(string for (string,) in coded["strings"]))
     assert torch.equal(build().decode(data), codec.decode(data))
+
+
+def test_a_file_of_the_trials_own_size_decodes_in_another_codec(net):
+    class Grouped(load_member(net)):
+        def compress(self, x):
+            return super().compress(x) | {"groups": {"of the latents": [6, 6], "of the hyperprior": [2, 2]}}
+
+        def decompress(self, strings, shape, groups):
+            return super().decompress(strings, shape)
+
+    x = torch.ones(3, 128, 128)
+    assert torch.equal(wrap(Grouped()).decode(wrap(Grouped()).encode(x)), x)
 
 
 def test_data_beside_the_strings_counts_without_the_header_too(net, photo):
