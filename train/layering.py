@@ -9,8 +9,7 @@ from torch import nn
 
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError, warn
-from ratelab.eval.quality.lookup import name_of
-from ratelab.eval.quality.metric import Metric
+from ratelab.eval.quality.metric import name_of
 from ratelab.loading.registry import as_codec
 from ratelab.train.data.datasets import is_dataset
 from ratelab.train.records.paths import Paths
@@ -105,4 +104,4 @@ def _trained_rates(codec: Codec, metric: str) -> dict[str, Any]:
 def _name(value: Any) -> str:
     if isinstance(value, Mapping):
         return "+".join(f"{weight:g}*{_name(key)}" for key, weight in value.items())
-    return value if isinstance(value, str) else value.name if isinstance(value, Metric) else name_of(value)
+    return value if isinstance(value, str) else name_of(value)

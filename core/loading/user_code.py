@@ -18,7 +18,8 @@ import sys
 import traceback
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
@@ -115,6 +116,17 @@ def mount(repository: Mount) -> None:
     if _Finder not in sys.meta_path:
         sys.meta_path.insert(0, _Finder)
     importlib.invalidate_caches()
+
+
+@contextmanager
+def one_line_errors(what: str) -> Iterator[None]:
+    """Turn whatever a user's code raises into a `RatelabError` which says that `what` failed."""
+    try:
+        yield
+    except (RatelabError, MemoryError):
+        raise
+    except (Exception, SystemExit) as error:
+        raise RatelabError(f"{what} failed: {cause(error)}") from error
 
 
 def cause(error: BaseException) -> str:

@@ -1,29 +1,18 @@
-"""Calling a user's code: building it from a spec, giving it the arguments that it names, and its errors."""
+"""Calling a user's code: building it from a spec, and giving it the arguments that it names."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import nn
 
 from ratelab.errors import RatelabError
 from ratelab.loading.specs import literal, split_spec
-from ratelab.loading.user_code import cause, load_member
+from ratelab.loading.user_code import load_member, one_line_errors
 from ratelab.tensors.copies import copy_module
 
 Extras = tuple[Any, ...] | dict[str, Any]
 """What the items of a `Dataset` hold beside their images."""
-
-
-@contextmanager
-def one_line_errors(what: str) -> Iterator[None]:
-    try:
-        yield
-    except RatelabError:
-        raise
-    except Exception as error:  # anyone's code, so anything
-        raise RatelabError(f"{what} failed: {cause(error)}") from error
 
 
 def instantiate(what: str, source: Any, known: Mapping[str, type], **offered: Any) -> Any:

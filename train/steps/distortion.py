@@ -13,8 +13,8 @@ from ratelab.eval.quality import differentiable
 from ratelab.eval.quality.lookup import MetricLike, find_metric
 from ratelab.eval.quality.metric import Metric
 from ratelab.eval.quality.perceptual import PERCEPTUAL
+from ratelab.loading.user_code import one_line_errors
 from ratelab.tensors.decibels import decibels_below
-from ratelab.train.steps.calls import one_line_errors
 
 DistortionLike = MetricLike | Mapping[Any, float]
 

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from ratelab.codec.interface import Codec, CodecOutput
 from ratelab.errors import RatelabError, warn
+from ratelab.loading.user_code import one_line_errors
 from ratelab.tensors.copies import copy_module
 from ratelab.tensors.nested import map_tensors
-from ratelab.train.steps.calls import Extras, call, one_line_errors
+from ratelab.train.steps.calls import Extras, call
 from ratelab.train.steps.devices import World
 
 

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError, warn
-from ratelab.loading.user_code import load_member
+from ratelab.loading.user_code import load_member, one_line_errors
 from ratelab.train.settings import Settings
-from ratelab.train.steps.calls import call, one_line_errors, parameters_of
+from ratelab.train.steps.calls import call, parameters_of
 from ratelab.train.steps.losses import Loss
 
 _QUANTILES = ".quantiles"

@@ -7,9 +7,8 @@ import torch
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from ratelab.errors import RatelabError
-from ratelab.loading.user_code import load_member
+from ratelab.loading.user_code import load_member, one_line_errors
 from ratelab.train.settings import Settings
-from ratelab.train.steps.calls import one_line_errors
 
 
 def lr_scale(settings: Settings, step: int, progress: float, elapsed: int) -> float:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ratelab.codec.interface import Codec
 from ratelab.errors import RatelabError, warn
+from ratelab.loading.user_code import one_line_errors
 from ratelab.tensors.copies import copy_module
 from ratelab.tensors.nested import leaves_with_paths
-from ratelab.train.steps.calls import one_line_errors
 from ratelab.train.steps.devices import lay_out
 from ratelab.train.steps.losses import Forward
 from ratelab.train.steps.objective import Objective
