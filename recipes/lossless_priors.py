@@ -18,7 +18,7 @@ from ratelab.learned.lossless.binary_coder import Encoder
 from ratelab.learned.lossless.model import priors as stored
 from ratelab.learned.lossless.model.network import LAYERS
 from ratelab.learned.lossless.model.tile import PRIORS, TileModel
-from ratelab.learned.lossless.records import Record, zeroed
+from ratelab.native.records import Record, zeroed
 
 _CROPS_AT_ONCE = 24
 
@@ -63,9 +63,9 @@ def trained(photos: list[Path], screens: list[Path], crops: int) -> dict:
     """Code many crops with one set of priors, a row of each in turn, at a falling rate of learning."""
     chance = np.random.default_rng(0)
     priors, running = stored.new_priors(untrained(chance)), []
-    priors[0]["samples"]["networks"]["eager_steps"] = 2**62
+    priors["samples"]["networks"]["eager_steps"] = 2**62
     for index in range(crops + _CROPS_AT_ONCE):
-        priors[0]["samples"]["networks"]["rate"] = 4e-3 * max(1 - index / crops, 0.03)
+        priors["samples"]["networks"]["rate"] = 4e-3 * max(1 - index / crops, 0.03)
         if index < crops:
             screen = chance.random() < 0.25
             paths = screens if screen else photos

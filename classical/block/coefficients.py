@@ -7,9 +7,10 @@ context is its frequency, and the size of its neighbours in frequency and in the
 import numpy as np
 
 from ratelab.classical.coding import arithmetic
-from ratelab.classical.coding.arithmetic import STOP, code_bit, is_writing
+from ratelab.classical.coding.arithmetic import STOP, code_bit
 from ratelab.errors import RatelabError
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import kernel
+from ratelab.native.records import Record
 
 _MAX_LENGTH = 22  # bits of a magnitude
 _ZONES = 6
@@ -35,9 +36,8 @@ def read_indices(stream: bytes, shape: tuple[int, ...]) -> np.ndarray:
     return indices
 
 
-@compiled()
-def _code(registers: np.ndarray, buffer: np.ndarray, contexts: np.ndarray, indices: np.ndarray) -> bool:
-    writing = is_writing(registers)
+@kernel
+def _code(registers: Record, buffer: np.ndarray, contexts: np.ndarray, indices: np.ndarray) -> bool:
     channels, rows, columns, size, _ = indices.shape
     for channel, row, column in np.ndindex(channels, rows, columns):
         for u in range(size):
@@ -78,7 +78,7 @@ def _code(registers: np.ndarray, buffer: np.ndarray, contexts: np.ndarray, indic
                         context = model + 3 + 2 * length if place == length - 1 else _PLAIN_BIT
                         answer = code_bit(registers, buffer, contexts, context, abs(given) >> place & 1)
                         magnitude = 2 * magnitude + answer
-                    if not writing:
+                    if not registers.writing:
                         indices[channel, row, column, u, v] = -magnitude if negative else magnitude
                 if answer == STOP:
                     return False

@@ -1,4 +1,4 @@
-"""The payload of a `block` file. docs/toolbox.md gives its layout."""
+"""The payload of a `block` file. docs/payloads.md gives its layout."""
 
 import struct
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from torch import Tensor
 from ratelab.classical.block import zonal
 from ratelab.classical.block.coefficients import read_indices, write_indices
 from ratelab.classical.textbook import check_payload
-from ratelab.codec.container import read_varint, write_varint
+from ratelab.codec.rlb import read_section, write_section
 from ratelab.disk.limits import check_limit
 from ratelab.errors import RatelabError
 
@@ -55,7 +55,7 @@ def write(coded: Quantized) -> bytes:
         body = write_indices(indices)
     transform, size = get_args(Transform).index(coded.transform), coded.indices.shape[-1]
     fixed = _FIXED.pack(_VERSION, transform, size, quantizer, float(coded.step))
-    return fixed + b"".join(write_varint(len(section)) + section for section in sections) + body
+    return fixed + b"".join(map(write_section, sections)) + body
 
 
 def read(payload: bytes, shape: tuple[int, int, int]) -> Quantized:
@@ -68,12 +68,11 @@ def read(payload: bytes, shape: tuple[int, int, int]) -> Quantized:
     channels, rows, columns = shape[0], -(-shape[1] // size), -(-shape[2] // size)
     check_limit("pixels", rows * columns * size**2)
     coded = Quantized(get_args(Transform)[number], torch.empty(0), torch.tensor(step, dtype=torch.float32))
-    rest = payload[_FIXED.size :]
+    position = _FIXED.size
 
     def section() -> bytes:
-        nonlocal rest
-        length, start = read_varint(rest, 0)
-        taken, rest = rest[start : start + length], rest[start + length :]
+        nonlocal position
+        taken, position = read_section(payload, position)
         return taken
 
     def tables(count: int) -> Tensor:
@@ -93,9 +92,9 @@ def read(payload: bytes, shape: tuple[int, int, int]) -> Quantized:
         for table, most in zip(coded.zones, (zonal.MAX_BITS, zonal.MAX_REACH), strict=True):
             if table.min() < 0 or table.max() > most:
                 raise RatelabError("damaged block file: its bit allocation is out of range")
-        coded.indices = zonal.read_codes(rest, coded.zones, rows, columns)
+        coded.indices = zonal.read_codes(payload[position:], coded.zones, rows, columns)
     else:
-        indices = read_indices(rest, (channels, rows, columns, size, size))
+        indices = read_indices(payload[position:], (channels, rows, columns, size, size))
         dc = indices[..., 0, 0]
         dc[:, :, 0] = dc[:, :, 0].cumsum(1)
         dc[:] = dc.cumsum(2)

@@ -7,18 +7,20 @@ they do not. That is what an embedded codec needs, and what table-driven range c
 
 import numpy as np
 
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import helper, kernel
+from ratelab.native.records import Record, integer_record
 
 STOP = -1
 """What `code_bit` returns, from then on, once the budget is spent or the data has run out."""
 
-# The coder's registers. LOW is the interval's base when writing, and the code's offset in it when reading.
-_WRITING, _LOW, _RANGE, _POSITION, _LIMIT, _UNKNOWN, _STOPPED = range(7)
+# `low` is the interval's base when writing, and the code's offset in it when reading.
+_REGISTERS = integer_record("writing", "low", "width", "position", "limit", "unknown", "stopped")
 _PRECISION = 20
 _COUNT_BITS = 8
 _MEMORY = 126  # a context averages its first bits equally, and later forgets at about 1/128 a bit
 _LEAST_PROBABILITY = 128
 _SPARE_BYTES = 16
+_RATES = (1 << 16) // np.arange(2, _MEMORY + 3)  # 1/(n + 2): the Krichevsky–Trofimov estimator
 
 
 def new_contexts(count: int) -> np.ndarray:
@@ -26,49 +28,43 @@ def new_contexts(count: int) -> np.ndarray:
     return np.full(count, 1 << (_PRECISION - 1 + _COUNT_BITS), np.int32)
 
 
-def new_writer(budget: int) -> tuple[np.ndarray, np.ndarray]:
+def new_writer(budget: int) -> tuple[Record, np.ndarray]:
     """Registers and a buffer for a stream of at most `budget` bytes."""
-    registers = np.zeros(7, np.int64)
-    registers[[_WRITING, _RANGE, _LIMIT]] = 1, 1 << 32, budget
+    registers = np.zeros(1, _REGISTERS)[0]
+    registers["writing"], registers["width"], registers["limit"] = True, 1 << 32, budget
     return registers, np.zeros(budget + _SPARE_BYTES, np.uint8)
 
 
-def new_reader(stream: bytes) -> tuple[np.ndarray, np.ndarray]:
-    registers = np.zeros(7, np.int64)
-    registers[[_RANGE, _LIMIT]] = 1, len(stream)
+def new_reader(stream: bytes) -> tuple[Record, np.ndarray]:
+    registers = np.zeros(1, _REGISTERS)[0]
+    registers["width"], registers["limit"] = 1, len(stream)
     return registers, np.frombuffer(stream, np.uint8).copy()
 
 
-def finish(registers: np.ndarray, buffer: np.ndarray) -> bytes:
+def finish(registers: Record, buffer: np.ndarray) -> bytes:
     """The stream written: a prefix of what any larger budget would have given."""
-    size, budget = int(registers[_POSITION]), int(registers[_LIMIT])
-    if registers[_STOPPED]:
+    size, budget = int(registers["position"]), int(registers["limit"])
+    if registers["stopped"]:
         return buffer[:budget].tobytes()
     # The range is at least 2^24, so two more bytes name a part of it that no later byte can leave.
-    value = (int.from_bytes(buffer[:size].tobytes()) << 16) + (int(registers[_LOW]) + 0xFFFF >> 16)
+    value = (int.from_bytes(buffer[:size].tobytes()) << 16) + (int(registers["low"]) + 0xFFFF >> 16)
     return value.to_bytes(size + 2)[:budget]
 
 
-@compiled()
-def is_writing(registers: np.ndarray) -> bool:
-    return registers[_WRITING] != 0
-
-
-@compiled()
-def bytes_used(registers: np.ndarray) -> int:
+@helper
+def bytes_used(registers: Record) -> int:
     """A length of the stream that settles every bit so far."""
-    return registers[_POSITION] + 4 * registers[_WRITING]
+    return registers.position + 4 * registers.writing
 
 
-# It allocates nothing, and counting references to its arrays would take longer than its work.
-@compiled(_nrt=False)
-def code_bit(registers: np.ndarray, buffer: np.ndarray, contexts: np.ndarray, context: int, bit: int) -> int:
+@kernel
+def code_bit(registers: Record, buffer: np.ndarray, contexts: np.ndarray, context: int, bit: int) -> int:
     """Write `bit`, or ignore it and read one. Return the bit, or STOP."""
-    if registers[_STOPPED]:
+    if registers.stopped:
         return STOP
-    low, width, position = registers[_LOW], registers[_RANGE], registers[_POSITION]
+    low, width, position = registers.low, registers.width, registers.position
     probability, count = contexts[context] >> _COUNT_BITS, contexts[context] & ((1 << _COUNT_BITS) - 1)
-    if registers[_WRITING]:
+    if registers.writing:
         split = width * probability >> _PRECISION
         low += split * bit
         width = width - split if bit else split
@@ -82,33 +78,30 @@ def code_bit(registers: np.ndarray, buffer: np.ndarray, contexts: np.ndarray, co
         while width < 1 << 24:
             buffer[position] = low >> 24
             # Past the budget, go on until a byte can absorb a carry: those before it are then final.
-            if position >= registers[_LIMIT] and (low >> 24 != 0xFF or position + 4 >= len(buffer)):
-                registers[_STOPPED] = 1
+            if position >= registers.limit and (low >> 24 != 0xFF or position + 4 >= len(buffer)):
+                registers.stopped = 1
             position += 1
             low = (low & 0xFFFFFF) << 8
             width <<= 8
     else:
-        # Bytes past the end count as zeros; UNKNOWN is the most that they could add to the code.
+        # Bytes past the end count as zeros; `unknown` is the most that they could add to the code.
         while width < 1 << 24 or position < 4:
             low <<= 8
             width <<= 8
-            if position < registers[_LIMIT]:
+            if position < registers.limit:
                 low |= buffer[position]
             else:
-                registers[_UNKNOWN] = min(registers[_UNKNOWN] << 8 | 0xFF, 1 << 40)
+                registers.unknown = min(registers.unknown << 8 | 0xFF, 1 << 40)
             position += 1
         split = width * probability >> _PRECISION
         bit = 1 if low >= split else 0
-        if not bit and low + registers[_UNKNOWN] >= split:
-            registers[_STOPPED] = 1
+        if not bit and low + registers.unknown >= split:
+            registers.stopped = 1
             return STOP
         low -= split * bit
         width = width - split if bit else split
-    registers[_LOW], registers[_RANGE], registers[_POSITION] = low, width, position
+    registers.low, registers.width, registers.position = low, width, position
     target = _LEAST_PROBABILITY if bit else (1 << _PRECISION) - _LEAST_PROBABILITY
     probability += (target - probability) * _RATES[count] + (1 << 15) >> 16
     contexts[context] = probability << _COUNT_BITS | min(count + 1, _MEMORY)
     return bit
-
-
-_RATES = (1 << 16) // np.arange(2, _MEMORY + 3)  # 1/(n + 2): the Krichevsky–Trofimov estimator

@@ -1,4 +1,4 @@
-"""The start of an `ezw` payload. docs/toolbox.md gives its layout."""
+"""The start of an `ezw` payload. docs/payloads.md gives its layout."""
 
 import struct
 from typing import Literal, NamedTuple, get_args

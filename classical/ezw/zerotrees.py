@@ -14,8 +14,9 @@ from ratelab.classical.transforms.subbands import from_mosaic
 from ratelab.errors import RatelabError
 
 MAX_PLANES = 30
-# Where in its interval a coefficient is put. Magnitudes crowd towards zero, which tells in the first one.
+# Where in its interval a coefficient is put. Magnitudes crowd towards zero, most of all in the first.
 FIRST_OFFSET, LATER_OFFSET = 0.4, 0.5
+_NO_VALUES, _NO_RECORD = np.zeros(0, np.int32), np.zeros(0, np.uint8)
 
 
 class EzwPass(NamedTuple):
@@ -45,16 +46,15 @@ class Zerotrees:
         self.band_shapes = [band.shape for band in from_mosaic(torch.zeros(1).expand(*shape), levels).bands()]
         table, self.size = [], 0
         for band, (_, rows, columns) in enumerate(self.band_shapes):
-            level, orientation = (
-                (levels + 1, passes.LOW_BAND) if band == 0 else (levels - (band - 1) // 3, (band - 1) % 3)
-            )
+            level = levels - (band - 1) // 3
+            orientation = (band - 1) % 3 if band else passes.LOW_BAND
             area, depth = (rows + 2) * (columns + 2), min(level - 1, passes.MAX_DEPTH)
             for channel in range(channels):
                 parent = max(band - 3, 0) * channels + channel if band else -1
                 start, sibling = self.size + columns + 3, -area if channel else 0
                 table.append((start, rows, columns, parent, int(band > 3), sibling, depth, orientation))
                 self.size += area
-        self.table = np.array(table, np.int64)
+        self.table = np.array(table, passes.BAND)
 
     def encode(self, bands: Sequence[Tensor], budget: int | None = None) -> tuple[int, bytes]:
         """The count of bit planes and the stream, for coefficients in units of the last threshold."""
@@ -66,7 +66,7 @@ class Zerotrees:
             place.copy_(band)  # which truncates towards zero
         plane_count, most = int(largest).bit_length(), 8 * self.size
         coder = arithmetic.new_writer(most if budget is None else min(budget, most))
-        self._run(coder, plane_count, values=values, in_trees=passes.planes_in_trees(self.table, values))
+        self._run(coder, plane_count, values)
         return plane_count, arithmetic.finish(*coder)
 
     def decode(self, stream: bytes, plane_count: int) -> list[Tensor]:
@@ -102,16 +102,13 @@ class Zerotrees:
         return [part.view(shape)[:, 1:-1, 1:-1] for part, shape in zip(parts, bordered, strict=True)]
 
     def _run(
-        self, coder: tuple[np.ndarray, np.ndarray], plane_count: int, **given: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        values, in_trees = (given.get(key, np.zeros(0, np.int32)) for key in ("values", "in_trees"))
-        record, contexts = (
-            given.get("record", np.zeros(0, np.uint8)),
-            arithmetic.new_contexts(passes.CONTEXT_COUNT),
-        )
-        return passes.code_passes(
-            *coder, contexts, self.table, self.size, values, in_trees, plane_count, record
-        )
+        self, coder: tuple, plane_count: int, values: np.ndarray = _NO_VALUES, record: np.ndarray = _NO_RECORD
+    ) -> tuple[np.ndarray, ...]:
+        in_trees = np.zeros(len(values), np.int32)
+        if len(values):
+            passes.mark_trees(self.table, values, in_trees)
+        coder = *coder, arithmetic.new_contexts(passes.CONTEXT_COUNT)
+        return passes.code_passes(coder, self.table, self.size, plane_count, values, in_trees, record)
 
 
 def ezw_passes(coefficients: Values, levels: int | None = None) -> list[EzwPass]:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ratelab.errors import RatelabError
 from ratelab.learned.lossless.portable_math import clamp
-from ratelab.learned.lossless.records import Record, record, zeroed
 from ratelab.native.compilation import at, inlined
+from ratelab.native.records import Record, record, zeroed
 
 _BUFFER_SIZE = 1 << 20
 _WINDOW_BYTES = 7
@@ -48,14 +48,13 @@ class Coder:
     """What encoding and decoding share."""
 
     def __init__(self) -> None:
-        self._states = zeroed(_STATE)
-        self._state = self._states[0]
+        self._state = zeroed(_STATE)
         self._state["high"] = _FULL_WINDOW
 
     def run(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """Call `kernel(coders, *arguments)`, which passes `coders[0]` to `code_bit` at most 500,000 times."""
+        """Call `kernel(coder, *arguments)`, which passes `coder` to `code_bit` at most 500,000 times."""
         self._state["used"] = 0
-        kernel(self._states, *arguments)
+        kernel(self._state, *arguments)
 
     def _last_byte(self) -> int:
         """The decoder reads zeros after the end, and this byte followed by zeros lies in the interval."""
@@ -76,7 +75,7 @@ class Encoder(Coder):
 
 
 class Decoder(Coder):
-    """It raises a `RatelabError` that names `what` it reads, as soon as the stream proves too short."""
+    """Raises a `RatelabError` that names `what` it reads, as soon as the stream proves too short."""
 
     def __init__(self, stream: bytes, what: str):
         super().__init__()

@@ -15,26 +15,11 @@ from ratelab.errors import RatelabError
 from ratelab.learned.entropy.range_coder import RangeDecoder, RangeEncoder, decode_symbol
 from ratelab.learned.entropy.tokens import PROBABILITY_BITS, TOKENS, cumulative_frequencies, token_of
 from ratelab.learned.entropy.trellis_model import integer_masses
-from ratelab.native.compilation import compiled
+from ratelab.learned.lossless.geometry import NEIGHBOURS, green_first
+from ratelab.native.compilation import allocating_kernel, kernel
 from ratelab.pixels import to_uint8
 
-# Row and column offsets, nearest first.
-_NEIGHBOURS = np.array(
-    [
-        (0, -1),
-        (-1, 0),
-        (-1, -1),
-        (-1, 1),
-        (0, -2),
-        (-2, 0),
-        (-1, -2),
-        (-1, 2),
-        (-2, -1),
-        (-2, 1),
-        (-2, -2),
-        (-2, 2),
-    ]
-)
+_NEIGHBOURS = np.array(NEIGHBOURS[:12])
 _ERROR_WEIGHTS = np.array([6, 6, 3, 4, 3, 3, 1, 2, 1, 2, 1, 1])
 _MARGIN = 2
 _CONTEXT_EDGES = np.array([1, *(base << octave for octave in range(5, 14) for base in (2, 3))])
@@ -47,18 +32,15 @@ _WINDOW_BYTES = 7  # that the range decoder reads ahead
 
 
 def encode(x: Tensor) -> bytes:
-    samples = to_uint8(x[_order(len(x))]).permute(1, 2, 0).contiguous().numpy()
+    samples = to_uint8(x[green_first(len(x))]).permute(1, 2, 0).contiguous().numpy()
     residuals, contexts = np.empty(samples.size, np.int16), np.empty(samples.size, np.uint8)
     counts = np.zeros((len(x) * _CONTEXTS, TOKENS), np.int64)
     no_stream = np.frombuffer(b"", np.uint8), 0, 0, 0, np.zeros((0, 0), np.int32)
     _run(samples, counts, residuals, contexts, *no_stream)
-    strips = [slice(start, start + _STRIP) for start in range(0, samples.size, _STRIP)]
-    choices = _bits(counts).argmin(1)
-    encoder = RangeEncoder()
-    for strip in strips:
-        encoder.encode(
-            residuals[strip].astype(np.int32), contexts[strip].astype(np.int32), _tables()[choices]
-        )
+    choices, encoder = _bits(counts).argmin(1), RangeEncoder()
+    for start in range(0, samples.size, _STRIP):
+        symbols, rows = (values[start : start + _STRIP].astype(np.int32) for values in (residuals, contexts))
+        encoder.encode(symbols, rows, _tables()[choices])
     return choices.astype(">u2").tobytes() + encoder.finish()
 
 
@@ -68,10 +50,8 @@ def decode(payload: bytes, shape: tuple[int, int, int]) -> Tensor:
     if len(payload) < start or (choices := np.frombuffer(payload[:start], ">u2")).max() >= len(_tables()):
         raise RatelabError("damaged .rlb file: its lossless tables are invalid")
     decoder, samples = RangeDecoder(payload[start:]), np.empty((height, width, channels), np.uint8)
-    counts, unused = (
-        np.zeros((len(choices), TOKENS), np.int64),
-        (np.empty(0, np.int16), np.empty(0, np.uint8)),
-    )
+    counts = np.zeros((len(choices), TOKENS), np.int64)
+    unused = np.empty(0, np.int16), np.empty(0, np.uint8)
     value, position = _run(samples, counts, *unused, decoder.data, *decoder.state, _tables()[choices])
     # A stream that was cut may still decode to the end. But an encoder leaves less than a byte of its range
     # unused, and names the tables that fit the samples best.
@@ -79,12 +59,7 @@ def decode(payload: bytes, shape: tuple[int, int, int]) -> Tensor:
     misfit = (bits[np.arange(len(choices)), choices] - bits.min(1)).max()
     if _has_run_out(decoder.data, value, position) or value >> 8 * (_WINDOW_BYTES - 1) or misfit > 0.01:
         raise RatelabError("damaged .rlb file: its lossless stream does not end with its image")
-    return torch.from_numpy(samples).permute(2, 0, 1)[_order(channels)].float().div_(255)
-
-
-def _order(channels: int) -> list[int]:
-    """Green first, as it predicts the others best. The swap is its own inverse."""
-    return [1, 0, 2] if channels == 3 else list(range(channels))
+    return torch.from_numpy(samples).permute(2, 0, 1)[green_first(channels)].float().div_(255)
 
 
 def _bits(counts: np.ndarray) -> np.ndarray:
@@ -97,7 +72,7 @@ def _tables() -> np.ndarray:
     return cumulative_frequencies(integer_masses())
 
 
-@compiled()
+@kernel
 def _has_run_out(data: np.ndarray, value: int, position: int) -> bool:
     """Whether the decoder is further past the stream's end than the zeros that an encoder strips explain.
 
@@ -107,7 +82,7 @@ def _has_run_out(data: np.ndarray, value: int, position: int) -> bool:
     return value != 0 and position > len(data) + _WINDOW_BYTES + 4
 
 
-@compiled()
+@allocating_kernel
 def _run(
     samples: np.ndarray,
     counts: np.ndarray,
@@ -146,7 +121,7 @@ def _run(
                 base = known[now, column - 1, channel] + known[above, column, channel]
                 first, activity = channel * (taps + 1), 0
                 for tap in range(taps):
-                    y, x = (row + 3 + _NEIGHBOURS[tap, 0]) % 3, column + _NEIGHBOURS[tap, 1]
+                    y, x = (row + 3 - _NEIGHBOURS[tap, 0]) % 3, column + _NEIGHBOURS[tap, 1]
                     inputs[first + tap] = 2 * known[y, x, channel] - base - (inputs[tap] if channel else 0)
                     energy += inputs[first + tap] ** 2
                     activity += _ERROR_WEIGHTS[tap] * errors[y, x, channel]
@@ -156,9 +131,8 @@ def _run(
                 fine = ((base + earlier_change << _WEIGHT_BITS) + total) >> _WEIGHT_BITS + 1 - _FRACTION_BITS
                 fine = min(max(fine, 0), 255 << _FRACTION_BITS)
                 predicted = fine + (1 << _FRACTION_BITS - 1) >> _FRACTION_BITS
-                context = channel * _CONTEXTS + np.searchsorted(
-                    _CONTEXT_EDGES, activity + earlier_error, "right"
-                )
+                level = np.searchsorted(_CONTEXT_EDGES, activity + earlier_error, "right")
+                context = channel * _CONTEXTS + level
 
                 if len(tables):
                     residual, value, span, position = decode_symbol(

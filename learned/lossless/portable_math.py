@@ -15,6 +15,7 @@ from ratelab.native.compilation import inlined, whole
 f32: Any = np.float32
 LN2 = 0.6931471805599453
 _REACH, _STEPS = 16, 16  # the sigmoid is tabulated from −16 to 16, in sixteenths
+_KEY_FACTOR, HASH_FACTOR = np.uint64(0x2545F4914F6CDD1D), np.uint64(0x5851F42D4C957F2D)
 _DIGITS = Context(prec=30)
 _SIGMOID = np.array(
     [
@@ -71,7 +72,5 @@ def snapped(x: Any) -> Any:
 @inlined
 def hashed(key: int, value: int) -> int:
     """A hash of two numbers. It is computed unsigned, because only then is overflow defined."""
-    product = (np.uint64(key) * np.uint64(0x2545F4914F6CDD1D) + np.uint64(value)) * np.uint64(
-        0x5851F42D4C957F2D
-    )
+    product = (np.uint64(key) * _KEY_FACTOR + np.uint64(value)) * HASH_FACTOR
     return np.int64(product ^ product >> np.uint64(32))  # type: ignore[return-value]

@@ -3,10 +3,8 @@
 An image is cut into tiles, each with a stream of its own, so that threads share the work in bounded memory.
 """
 
-import functools
 import itertools
 import math
-import operator
 import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -19,9 +17,9 @@ from ratelab.codec.rlb import read_section, write_section
 from ratelab.errors import RatelabError
 from ratelab.learned.lossless import survey
 from ratelab.learned.lossless.binary_coder import Decoder, Encoder
+from ratelab.learned.lossless.geometry import LONGEST_SIDE, green_first
 from ratelab.learned.lossless.model.priors import new_priors
 from ratelab.learned.lossless.model.tile import TileModel
-from ratelab.learned.lossless.records import LONGEST_SIDE
 from ratelab.native.threads import in_threads
 from ratelab.pixels import to_levels
 
@@ -35,18 +33,16 @@ _NO_REPEATS = 128  # in a tile's first byte, beside its shift
 def encode(x: Tensor, depth: int, *, limit: float = math.inf) -> bytes:
     """The payload for an image (C, H, W) in [0, 1] with 1 to 4 channels, at a `depth` from 8 to 16 bits.
 
-    It gives up once it has more bytes than `limit`. A longer result may therefore be incomplete.
+    Coding stops once there are more bytes than `limit`, so a longer result may be incomplete.
     """
     halved = survey.is_worth_halving(x)
     tiles = list(_tiles(x.shape[1], x.shape[2], halved))
     sizes = [0] * len(tiles)
 
     def encode_tile(index: int, stopped: threading.Event) -> bytes:
-        part = x[:, tiles[index][0], tiles[index][1]]
-        planes = [to_levels(part[channel], depth).numpy().astype(np.uint16) for channel in _order(len(x))]
-        used = functools.reduce(
-            operator.or_, (int(np.bitwise_or.reduce(p, None)) for p in planes), 1 << depth - 8
-        )
+        part = x[:, *tiles[index]]
+        planes = [to_levels(part[c], depth).numpy().astype(np.uint16) for c in green_first(len(x))]
+        used = int(np.bitwise_or.reduce(planes, None)) | 1 << depth - 8
         shift = (used & -used).bit_length() - 1  # sensors' samples often stand in the high bits of sixteen
         seeks = survey.has_repeats(planes)
         model = TileModel((*planes[0].shape, len(x)), depth - shift, new_priors(), seeks_repeats=seeks)
@@ -80,7 +76,7 @@ def decode(payload: bytes, shape: tuple[int, int, int]) -> Tensor:
     image = np.empty(shape, np.float32)
 
     def decode_tile(index: int, stopped: threading.Event) -> None:
-        part = image[:, tiles[index][0], tiles[index][1]]
+        part = image[:, *tiles[index]]
         seeks, shift = streams[index][0] < _NO_REPEATS, streams[index][0] % _NO_REPEATS
         model = TileModel((*part.shape[1:], channels), depth - shift, new_priors(), seeks_repeats=seeks)
         decoder = Decoder(streams[index][1:], "lossless stream")
@@ -88,7 +84,7 @@ def decode(payload: bytes, shape: tuple[int, int, int]) -> Tensor:
             model.code(decoder, *rows)
         if not stopped.is_set():
             decoder.finish()
-        for place, channel in enumerate(_order(channels)):
+        for place, channel in enumerate(green_first(channels)):
             part[channel] = model.samples[..., place] << shift
 
     _for_each(decode_tile, len(tiles))
@@ -97,11 +93,6 @@ def decode(payload: bytes, shape: tuple[int, int, int]) -> Tensor:
 
 def depth_of(payload: bytes) -> int:
     return int.from_bytes(payload[:1]) % _HALVED
-
-
-def _order(channels: int) -> list[int]:
-    """Green comes first, as it predicts the other colours best."""
-    return [1, 0, 2, 3][:channels] if channels > 2 else list(range(channels))
 
 
 def _tiles(height: int, width: int, halved: bool) -> Iterator[_Tile]:

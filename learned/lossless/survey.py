@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from ratelab.learned.lossless.records import LONGEST_SIDE
+from ratelab.learned.lossless.geometry import LONGEST_SIDE
 
 _WORTH_TWO_THREADS = 600_000  # samples that are no plain repeats
 _PLAIN_SHARE, _COPIED_SHARE = 0.45, 0.08

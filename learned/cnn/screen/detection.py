@@ -1,10 +1,10 @@
-"""A quick test for screen content, which looks at a few rows and columns in every eight."""
+"""Quick tests that spare photographs the slower tools. Each looks at only some of the rows and columns."""
 
 import numpy as np
 from torch import Tensor
 
 from ratelab.learned.cnn.screen.payload import can_hold
-from ratelab.learned.cnn.screen.repetition import packed, to_pixels
+from ratelab.learned.cnn.screen.repetition import ODD, packed, to_pixels
 from ratelab.pixels import has_alpha
 
 _STRIDE = 8
@@ -13,6 +13,9 @@ _DRAWN_SHARE = 0.008  # of the edges. Most photographs have under 0.003, and mos
 _FRAME_LINES = 6  # the longest lines in each direction are left out, as a photograph may have a frame
 _FLAT_SHARE = 0.9
 _FEW_COLOURS = 32
+_LEAST_SIDE, _SAMPLED_PIXELS = 16, 8192
+# A lossless file is seldom under this share of its estimate, and a photograph's lossy one is seldom over it.
+_LOSSLESS_SHARE = 0.65
 
 
 def is_screen_content(x: Tensor) -> bool:
@@ -37,3 +40,23 @@ def is_screen_content(x: Tensor) -> bool:
     if drawn > 4 + _DRAWN_SHARE * edges or flat > _FLAT_SHARE:
         return True
     return len(np.unique(colours[:, ::3])) <= min(_FEW_COLOURS, colours.size // 48)
+
+
+def lossless_may_fit(x: Tensor, size: int) -> bool:
+    """Whether an image's colours may take no more than `size` bytes without loss.
+
+    That can hold for an image without drawn edges, such as a tiled, dithered or faint one. The estimate is
+    the entropy of a plane predictor's errors, times the share of 2×2 blocks that are new in each direction.
+    """
+    if min(x.shape[1:]) < _LEAST_SIDE:
+        return False
+    x, entropies, novelty = x[:-1] if has_alpha(x) else x, [], 1.0
+    stride = max(_STRIDE, x[0].numel() // _SAMPLED_PIXELS)
+    for view in (x, x.transpose(1, 2)):
+        above, below = (to_pixels(view[:, row : view.shape[1] - 1 + row : stride]) for row in range(2))
+        errors = np.diff(below - above, axis=1).reshape(-1, 3)  # modulo 256
+        planes = errors[:, 1], errors[:, 0] - errors[:, 1], errors[:, 2] - errors[:, 1]
+        entropies.append(sum(-np.log2(np.bincount(plane)[plane] / len(plane)).mean() for plane in planes))
+        pairs = packed(above).astype(np.uint64) << np.uint64(24) | packed(below)
+        novelty *= len(np.unique(pairs[:, 1:] * ODD + pairs[:, :-1])) / len(errors)
+    return 8 * size > _LOSSLESS_SHARE * min(entropies) * novelty * x[0].numel()

@@ -58,7 +58,6 @@ class _Candidate(NamedTuple):
 
     file: bytes
     error: float = 0.0
-    design: Design | None = None
     coded: Coded | None = None
     layer: _NetworkLayer = _NetworkLayer()
 
@@ -74,23 +73,19 @@ class ScreenEncoder:
         self._photographs = regions.photographs(self._pixels)
 
     def at_quality(self, quality: float) -> bytes:
-        """The file of least rate plus distortion. So it is never larger than the lossless one."""
+        """The file of least rate plus distortion, which is therefore never larger than the lossless one."""
         host, estimates = self._host, regions.network_costs(self._pixels, self._error_weight(quality))
         best = self._with_palette(quality, estimates)
-        if best.design:  # the network alone is tried unless it is sure to lose in the palette's regions
-            shares = regions.block_sums(~self._transparent(best.design)) / regions.BLOCK**2
+        if best.coded:  # the network alone is tried unless it is sure to lose in the palette's regions
+            shares = regions.block_sums(~best.coded.design.transparent) / regions.BLOCK**2
             own_cost = self._cost(best, quality) - self._cost(_Candidate(*best.layer), quality)
             if own_cost > _LEAST_NETWORK_COST * (shares * estimates).sum():
                 best = self._cheapest([best, self._network_alone(quality)], quality)
         coarser = quality - _COARSENING * max(_COARSE_BELOW - quality, 0)
-        if best.design and coarser < quality:
-            design = self._layer.design(self._transparent(best.design), self._error_weight(coarser))
-            best = self._joined(design, self._coded(design, coarser), best.layer, quality)
+        if best.coded and coarser < quality:
+            best = self._joined(self._designed(best.coded.design.transparent, coarser), best.layer, quality)
         if host.refine and best.layer.payload:
-            mask = self._transparent(best.design) if best.design else None
-            best = self._joined(
-                best.design, best.coded, self._network_layer(mask, quality, host.refine), quality
-            )
+            best = self._joined(best.coded, self._network_layer(best.coded, quality, host.refine), quality)
         best = self._cheapest([best, *self._exact_palette(quality)], coarser)
         return self._cheapest([*self._lossless(self._cost(best, coarser) / 8), best], coarser).file
 
@@ -107,7 +102,7 @@ class ScreenEncoder:
     def at_psnr(self, target: float, by_network: Callable[[], bytes]) -> bytes:
         """The smallest file that reaches `target`, for an image of 8 bits. `by_network` is as in `at_bpp`."""
         x, decode = self._image, self._host.from_file
-        most_error = 255**2 * 10 ** (-target / 10) * x.numel() * 3 / len(self._x)
+        most_error = 255**2 * 10 ** (-target / 10) * self._pixels.size
         _, high = self._bracket(lambda candidate: candidate.error <= most_error)
         files = [candidate.file for candidate in self._exact_palette(self._host.qualities[1])]
         with suppress(RatelabError):  # an exact file meets any target
@@ -131,11 +126,11 @@ class ScreenEncoder:
         A new design moves a file's size by a jump. So one design is kept, and only the choice of its indices
         and the network's layer follow the quality.
         """
-        design, files = self._with_palette(quality).design, []
-        if design:
+        coded, files = self._with_palette(quality).coded, []
+        if coded:
             with suppress(RatelabError):
                 span = quality - _TUNING, quality + _TUNING
-                files.append(search(lambda near: self._candidate(design, near).file, span))
+                files.append(search(lambda near: self._with_design(coded.design, near).file, span))
         try:
             return [*files, by_network()]
         except RatelabError:
@@ -148,40 +143,41 @@ class ScreenEncoder:
         layer, weight, photographs = self._layer, self._error_weight(quality), self._photographs
         if photographs.all():
             return self._network_alone(quality)
-        design = layer.design(regions.spread(photographs, self._pixels.shape), weight)
-        coded = self._coded(design, quality)
+        coded = self._designed(regions.spread(photographs, self._pixels.shape), quality)
         estimates = regions.network_costs(self._pixels, weight) if estimates is None else estimates
         savings = layer.block_costs(coded, weight) - estimates
         transparent = regions.choose(self._pixels, layer.novelties, savings, photographs)
-        candidates = [] if photographs.any() else [self._joined(design, coded, _NetworkLayer(), quality)]
+        candidates = [] if photographs.any() else [self._joined(coded, _NetworkLayer(), quality)]
         if transparent.all():
             candidates.append(self._network_alone(quality))
         elif transparent.any() or not candidates:
-            candidates.append(self._candidate(layer.design(transparent, weight), quality))
+            candidates.append(self._with_design(layer.design(transparent, weight), quality))
         return self._cheapest(candidates, quality)
 
     def _exact_palette(self, quality: float) -> list[_Candidate]:
         design = self._layer.exact_design()
-        return [self._candidate(design, quality)] if design else []
+        return [self._with_design(design, quality)] if design else []
 
     def _lossless(self, most: float) -> list[_Candidate]:
         file = self._host.lossless(most)
         return [_Candidate(file)] if file else []
 
     def _network_alone(self, quality: float) -> _Candidate:
-        return self._joined(None, None, self._network_layer(None, quality, self._host.encode), quality)
+        return self._joined(None, self._network_layer(None, quality, self._host.encode), quality)
 
-    def _candidate(self, design: Design, quality: float) -> _Candidate:
-        mask = self._transparent(design)
-        layer = self._network_layer(mask, quality, self._host.encode) if mask.any() else _NetworkLayer()
-        return self._joined(design, self._coded(design, quality), layer, quality)
+    def _with_design(self, design: Design, quality: float) -> _Candidate:
+        coded = self._layer.code(design, self._error_weight(quality))
+        return self._joined(coded, self._network_layer(coded, quality, self._host.encode), quality)
 
-    def _coded(self, design: Design, quality: float) -> Coded:
-        return self._layer.code(design, self._error_weight(quality))
+    def _designed(self, transparent: np.ndarray, quality: float) -> Coded:
+        weight = self._error_weight(quality)
+        return self._layer.code(self._layer.design(transparent, weight), weight)
 
-    def _network_layer(self, mask: np.ndarray | None, quality: float, encode: _Encode) -> _NetworkLayer:
-        """The network's payload for the pixels of `mask`, or for all."""
-        mask = np.ones(self._pixels.shape[:2], bool) if mask is None else mask
+    def _network_layer(self, coded: Coded | None, quality: float, encode: _Encode) -> _NetworkLayer:
+        """The network's payload for the pixels that a palette leaves transparent, or for all."""
+        mask = coded.design.transparent if coded else np.ones(self._pixels.shape[:2], bool)
+        if not mask.any():
+            return _NetworkLayer()
         rows, columns = bounds(mask)
         picture = regions.filled(self._x[:, rows, columns], torch.from_numpy(mask[rows, columns]))
         payload = encode(picture, self._allowed(quality))
@@ -189,23 +185,18 @@ class ScreenEncoder:
         errors = (decoded.astype(np.float32) - self._pixels[rows, columns]) * mask[rows, columns, None]
         return _NetworkLayer(payload, float(np.square(errors, errors).sum(dtype=float)))
 
-    def _joined(
-        self, design: Design | None, coded: Coded | None, layer: _NetworkLayer, quality: float
-    ) -> _Candidate:
+    def _joined(self, coded: Coded | None, layer: _NetworkLayer, quality: float) -> _Candidate:
         payload, error = layer
-        if design and coded:
-            payload = Parts(self._allowed(quality), design.palette, coded.stream, layer.payload).pack()
+        if coded:
+            payload = Parts(self._allowed(quality), coded.design.palette, coded.stream, payload).pack()
             error += float(coded.errors.sum(dtype=float))
-        return _Candidate(self._host.to_file(payload), error, design, coded, layer)
+        return _Candidate(self._host.to_file(payload), error, coded, layer)
 
     def _cheapest(self, candidates: list[_Candidate], quality: float) -> _Candidate:
         return min(candidates, key=lambda candidate: self._cost(candidate, quality))
 
     def _cost(self, candidate: _Candidate, quality: float) -> float:
         return 8 * len(candidate.file) + self._error_weight(quality) * candidate.error
-
-    def _transparent(self, design: Design) -> np.ndarray:
-        return (design.indices == len(design.palette)).reshape(self._pixels.shape[:2])
 
     def _error_weight(self, quality: float) -> float:
         return self._host.distortion_weight(quality) / 3

@@ -17,7 +17,7 @@ from ratelab.learned.cnn.screen.model.raster import IndexModel
 from ratelab.learned.lossless.binary_coder import Decoder
 
 MARK = b"\0\2"
-"""It stands where a network's payload has its quality. A release without these tools refuses it as one."""
+"""This stands where a network's payload has its quality, so older releases refuse it as a wrong quality."""
 _QUALITY_STEPS = 64
 _LAYERED = 1 << 15  # beside the quality
 _FEATHER = 4  # pixels
@@ -34,9 +34,8 @@ class Parts(NamedTuple):
 
     def pack(self) -> bytes:
         head = round(self.quality * _QUALITY_STEPS) | _LAYERED * bool(self.layer)
-        return (
-            MARK + head.to_bytes(2) + palette.write(self.palette) + write_section(self.indices) + self.layer
-        )
+        layers = write_section(self.indices) + self.layer
+        return MARK + head.to_bytes(2) + palette.write(self.palette) + layers
 
     @classmethod
     def unpack(cls, payload: bytes) -> Self:
@@ -81,7 +80,7 @@ def _lay_under(picture: Tensor, layer: Tensor, transparent: np.ndarray, quality:
     """
     rows, columns = bounds(transparent)
     area = tuple(slice(max(span.start - _FEATHER, 0), span.stop + _FEATHER) for span in (rows, columns))
-    near, shown = picture[:, area[0], area[1]], torch.from_numpy(transparent[area])
+    near, shown = picture[:, *area], torch.from_numpy(transparent[area])
     top, left = rows.start - area[0].start, columns.start - area[1].start
     margins = left, near.shape[2] - layer.shape[2] - left, top, near.shape[1] - layer.shape[1] - top
     layer = functional.pad(layer.clamp(0, 1), margins, "replicate")

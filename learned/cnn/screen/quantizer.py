@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratelab.learned.cnn.screen.palette import MOST_COLOURS
 from ratelab.learned.cnn.screen.repetition import first_equals, packed
 
 _RATE_SHARE = 0.27  # of the indices' plain entropy, which is about what the model needs
@@ -21,14 +22,10 @@ _MOST_BINS = 4000
 
 
 class Histogram(NamedTuple):
-    colours: np.ndarray
-    """(N, 3)."""
-    weights: np.ndarray
-    """How much each colour's error counts, which at first is its number of pixels."""
-    novelties: np.ndarray
-    """How much each colour's bits count."""
-    bins: np.ndarray
-    """Each pixel's row in the arrays above."""
+    colours: np.ndarray  # (N, 3)
+    counts: np.ndarray
+    novelties: np.ndarray  # how much each colour's bits count
+    bins: np.ndarray  # each pixel's row in the arrays above
 
 
 def histogram_of(pixels: np.ndarray, novelties: np.ndarray) -> Histogram:
@@ -36,23 +33,23 @@ def histogram_of(pixels: np.ndarray, novelties: np.ndarray) -> Histogram:
     keys = packed(pixels)
     bins, firsts = _numbered(keys)
     keys, colours = keys[firsts], pixels[firsts].astype(float)
-    weights, novelties = np.bincount(bins).astype(float), np.bincount(bins, novelties)
+    counts, novelties = np.bincount(bins).astype(float), np.bincount(bins, novelties)
     if len(keys) <= _MOST_BINS:
-        return Histogram(colours, weights, novelties, bins)
-    common = weights > np.partition(weights, -_MOST_BINS // 4)[-_MOST_BINS // 4]
+        return Histogram(colours, counts, novelties, bins)
+    common = counts > np.partition(counts, -_MOST_BINS // 4)[-_MOST_BINS // 4]
     for kept in (0xFE, 0xFC, 0xF8, 0xF0):
         merged, firsts = _numbered(np.where(common, keys | 1 << 24, keys & kept * 0x010101))
         if len(firsts) <= _MOST_BINS:
             break
-    means = _centroids(colours, weights, merged)
-    return Histogram(means, np.bincount(merged, weights), np.bincount(merged, novelties), merged[bins])
+    means = _centroids(colours, counts, merged)
+    return Histogram(means, np.bincount(merged, counts), np.bincount(merged, novelties), merged[bins])
 
 
-def design(histogram: Histogram, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most `most` colours, and the one that each bin takes. The weights must turn errors into bits."""
-    colours, weights, novelties, _ = histogram
+def design(histogram: Histogram, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A palette, and the colour that each bin takes. `weights` turn each bin's squared error into bits."""
+    colours, _, novelties, _ = histogram
     novelties = novelties * _RATE_SHARE
-    labels = _split(colours, weights, novelties, most)
+    labels = _split(colours, weights, novelties)
     for _ in range(_LLOYD_STEPS):
         centres, shares = _centroids(colours, weights, labels), np.bincount(labels, novelties)
         # One product gives each pair's squared distance, less a constant, plus its bits in the same unit.
@@ -78,7 +75,7 @@ def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (is_first.cumsum(dtype=np.int32) - 1)[firsts], np.flatnonzero(is_first)
 
 
-def _split(colours: np.ndarray, weights: np.ndarray, novelties: np.ndarray, most: int) -> np.ndarray:
+def _split(colours: np.ndarray, weights: np.ndarray, novelties: np.ndarray) -> np.ndarray:
     labels, order = np.zeros(len(colours), int), itertools.count()
     waiting: list[tuple[float, int, np.ndarray, np.ndarray]] = []
 
@@ -89,7 +86,7 @@ def _split(colours: np.ndarray, weights: np.ndarray, novelties: np.ndarray, most
                 heapq.heappush(waiting, (-gain, next(order), members[ranks[:count]], members[ranks[count:]]))
 
     offer(np.arange(len(colours)))
-    for label in range(1, most):
+    for label in range(1, MOST_COLOURS):
         if not waiting:
             break
         *_, lower, upper = heapq.heappop(waiting)

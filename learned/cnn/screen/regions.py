@@ -21,9 +21,8 @@ _BORDER_BITS = 20.0  # for the side of a block
 _FLAT_BITS = 24.0  # keeps the flat margins round a photograph out of the network
 _NOVEL_BITS = 0.04  # for a pixel. It keeps the smooth parts of a photograph from turning into bands
 _SOFT_STEP = 6
-_SEAM_BITS = (0.5 + 4 * np.exp(-np.arange(3 * 255 + 1) / 16)).astype(
-    np.float32
-)  # dear where there is no step
+# By the step between two pixels. A border costs most where the picture has no edge.
+_SEAM_BITS = (0.5 + 4 * np.exp(-np.arange(3 * 255 + 1) / 16)).astype(np.float32)
 _NOVEL_SHARE = 0.6
 _LEAST_PHOTO_SHARE = 0.1
 
@@ -74,7 +73,7 @@ def photographs(pixels: np.ndarray) -> np.ndarray:
 
 
 def choose(pixels: np.ndarray, novelties: np.ndarray, savings: np.ndarray, certain: np.ndarray) -> np.ndarray:
-    """The mask of the network's pixels. It saves `savings` bits in each block, and gets the `certain`."""
+    """The mask of the network's pixels, from its `savings` in each block and its `certain` blocks."""
     size, steps = pixels.shape[:2], _steps(pixels)
     bias = _NOVEL_BITS * block_sums(novelties) - _FLAT_BITS * _backgrounds(packed(pixels), steps)
     gains = np.where(certain, _CERTAIN, savings + bias)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ratelab.native.compilation import at, kernel
 from ratelab.pixels import to_uint8
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+ODD = np.uint64(0x9E3779B97F4A7C15)  # a multiplier for hashes
 
 
 def to_pixels(x: Tensor) -> np.ndarray:
@@ -27,7 +27,7 @@ def first_twins(pixels: np.ndarray) -> np.ndarray:
     """For each pixel of (H, W, 3) in raster order, its first *twin*: a pixel with the same 3×3 square."""
     keys = np.pad(packed(pixels), 1, "edge").astype(np.uint64)
     for _ in range(2):  # down the columns, and then along the rows
-        sums = ((keys[:-2] * _ODD + keys[1:-1]) * _ODD + keys[2:]) * _ODD
+        sums = ((keys[:-2] * ODD + keys[1:-1]) * ODD + keys[2:]) * ODD
         keys = (sums ^ sums >> np.uint64(32)).T
     return first_equals(keys.ravel())
 
@@ -45,7 +45,7 @@ def _find_firsts(keys: np.ndarray, table: np.ndarray, firsts: np.ndarray) -> Non
     """`table` is a hash table with linear probing. It holds places plus one."""
     mask = at(len(table) - 1)
     for place in range(len(keys)):
-        slot = keys[place] * _ODD >> at(32) & mask
+        slot = keys[place] * ODD >> at(32) & mask
         while table[slot] and keys[table[slot] - 1] != keys[place]:
             slot = slot + at(1) & mask
         if not table[slot]:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ratelab.learned.lossless.geometry import sample_of
 from ratelab.learned.lossless.model.mixing import place_of, set_context
 from ratelab.learned.lossless.model.proposals import SOURCES
 from ratelab.learned.lossless.model.window import ROLES
 from ratelab.learned.lossless.portable_math import hashed
-from ratelab.learned.lossless.records import Record, sample_of
 from ratelab.native.compilation import at, helper, whole
+from ratelab.native.records import Record
 from ratelab.native.vectors import prefetch
 
 CONTEXTS = 9

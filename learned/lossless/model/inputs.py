@@ -6,8 +6,8 @@ from ratelab.learned.lossless.model import window
 from ratelab.learned.lossless.model.proposals import SOURCES
 from ratelab.learned.lossless.model.window import ERRORS, NEAR_TAPS
 from ratelab.learned.lossless.portable_math import log
-from ratelab.learned.lossless.records import Record
 from ratelab.native.compilation import at, helper, inlined
+from ratelab.native.records import Record
 from ratelab.native.vectors import magnitude, store_row
 
 

@@ -1,5 +1,4 @@
-"""A linear predictor, fitted by weighted least squares to the samples nearby (after Meyer and Tischer's
-Glicbawls, 2001).
+"""A linear predictor, fitted by weighted least squares to the samples nearby (Meyer and Tischer, 2001).
 
 Columns are grouped into cells. Each cell keeps the normal equations of its samples, which fade row by row.
 On entering a cell, the coder adds up those of three cells, and improves the cell's last solution by a few
@@ -8,9 +7,10 @@ steps of conjugate gradients. A ridge draws the solution towards the mean of the
 
 import numpy as np
 
+from ratelab.learned.lossless.geometry import LONGEST_SIDE
 from ratelab.learned.lossless.portable_math import f32, snapped
-from ratelab.learned.lossless.records import LONGEST_SIDE, Record, record
 from ratelab.native.compilation import at, helper, inlined
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import Vector, combination, load_row, store_row, total
 
 TAPS = 32

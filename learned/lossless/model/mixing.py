@@ -12,8 +12,8 @@ import numpy as np
 
 from ratelab.learned.lossless.binary_coder import code_bit
 from ratelab.learned.lossless.portable_math import clamp, f32, log, rough_log, sigmoid
-from ratelab.learned.lossless.records import Record, record
 from ratelab.native.compilation import at, helper, inlined, whole
+from ratelab.native.records import Record, record
 
 MOST_CONTEXTS = 12
 TABLE_BITS = 18

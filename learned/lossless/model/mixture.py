@@ -7,8 +7,8 @@ as in PixelCNN++ (Salimans et al., 2017, section 2.1).
 import numpy as np
 
 from ratelab.learned.lossless.portable_math import clamp, exp, f32, sigmoid, snapped
-from ratelab.learned.lossless.records import Record, record
 from ratelab.native.compilation import helper, inlined
+from ratelab.native.records import Record, record
 
 PARTS = 4
 _WIDEST = 8.0  # the bound on the network's logarithms of weights and scales

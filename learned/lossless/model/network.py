@@ -1,14 +1,14 @@
 """A perceptron with two hidden layers of ReLUs, which goes on learning from the image that it codes.
 
-It takes a step of RMSProp after each batch of samples at first, and later after one batch in four, since a
+At first it takes a step of RMSProp after each batch of samples, and later after one batch in four, since a
 step costs more than the batch's predictions. The first unit of each layer is held at one, so its weights are
 the next layer's biases.
 """
 
 import numpy as np
 
-from ratelab.learned.lossless.records import Record, record
 from ratelab.native.compilation import at, helper, inlined
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import combination, load_row, sqrt, store_row, where_above
 
 INPUTS, OUTPUTS = 64, 16
@@ -70,10 +70,8 @@ def learn(network: Record) -> None:
 @helper
 def _step(network: Record) -> None:
     network.steps += 1
-    rate, fade = (
-        network.rate * (_LAST_RATE + _SETTLING / (_SETTLING + network.steps)),
-        max(1 / network.steps, _LEAST_FADE),
-    )
+    rate = network.rate * (_LAST_RATE + _SETTLING / (_SETTLING + network.steps))
+    fade = max(1 / network.steps, _LEAST_FADE)
     _backward(network.third, network.second.gradients)
     _backward(network.second, network.first.gradients)
     _descend(network.first, rate, fade)
@@ -102,10 +100,8 @@ def _backward(layer: Record, earlier: np.ndarray) -> None:
 @helper
 def _descend(layer: Record, rate: float, fade: float) -> None:
     for unit in range(len(layer.weights)):
-        change, squares = (
-            combination(layer.inputs[:, unit], layer.gradients, _BATCH),
-            load_row(layer.squares, unit),
-        )
+        change = combination(layer.inputs[:, unit], layer.gradients, _BATCH)
+        squares = load_row(layer.squares, unit)
         squares = squares + (change * change + _LEAST_SQUARE - squares) * fade
         store_row(layer.squares, unit, squares)
         store_row(layer.weights, unit, load_row(layer.weights, unit) - change * rate / sqrt(squares))

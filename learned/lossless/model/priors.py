@@ -12,7 +12,7 @@ import safetensors.numpy
 from ratelab.learned.lossless.model.network import LAYERS
 from ratelab.learned.lossless.model.repeats import LEAST_HIT_RATE
 from ratelab.learned.lossless.model.tile import PRIORS
-from ratelab.learned.lossless.records import Record, zeroed
+from ratelab.native.records import Record, zeroed
 
 _SHIPPED = Path(__file__).parents[2] / "weights" / "lossless-v2.safetensors"
 _NETWORK_RATE, _EAGER_STEPS = 1.6e-3, 100
@@ -22,7 +22,7 @@ _PHOTO_SQUARES = 100.0  # photographs differ less from one another
 
 def stored_parts(priors: Record) -> dict[str, np.ndarray]:
     """Views of the arrays that the file holds."""
-    repeats, samples = priors[0]["repeats"], priors[0]["samples"]
+    repeats, samples = priors["repeats"], priors["samples"]
     return {
         "gates": repeats["hit_rates"],
         "repeat_mixer": repeats["weights"][:, :3],
@@ -36,7 +36,7 @@ def new_priors(stored: dict[str, np.ndarray] | None = None) -> Record:
     priors = zeroed(PRIORS)
     for name, part in stored_parts(priors).items():
         part[...] = (stored or _shipped())[name]
-    repeats, samples = priors[0]["repeats"], priors[0]["samples"]
+    repeats, samples = priors["repeats"], priors["samples"]
     # The file's float16 rounds some rates to one.
     repeats["hit_rates"] = repeats["hit_rates"].clip(LEAST_HIT_RATE, 1 - LEAST_HIT_RATE)
     repeats["weights"][:, 3] = samples["weights"][:, 3] = _FIRST_SQUARES

@@ -7,16 +7,17 @@ neighbourhood; two copies in progress, like a block copy's; and the pixels to th
 
 import numpy as np
 
-from ratelab.learned.lossless.portable_math import hashed
-from ratelab.learned.lossless.records import LONGEST_SIDE, Record, record
+from ratelab.learned.lossless.geometry import LONGEST_SIDE
+from ratelab.learned.lossless.portable_math import HASH_FACTOR, hashed
 from ratelab.native.compilation import at, helper, inlined, whole
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import prefetch
 
 NEIGHBOURHOOD = 30
 MEMORY_BITS = 18
 _SIZES = np.array([0, 1, 2, 4, 6, 12, NEIGHBOURHOOD])  # of the neighbourhoods; the first is north alone
 TABLES = len(_SIZES)
-_FACTORS = np.array([pow(0x5851F42D4C957F2D, n + 1, 1 << 64) for n in range(NEIGHBOURHOOD)], np.uint64)
+_FACTORS = np.array([pow(int(HASH_FACTOR), n + 1, 1 << 64) for n in range(NEIGHBOURHOOD)], np.uint64)
 
 # The sources, in the order in which they are asked. A table remembers its last two colours.
 SOURCES = 14

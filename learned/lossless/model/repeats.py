@@ -6,27 +6,13 @@ that kind have seldom been right, as in most of a photograph.
 
 import numpy as np
 
-from ratelab.learned.lossless.model.mixing import (
-    MIXER,
-    MOST_CONTEXTS,
-    code_mixed,
-    place_of,
-    set_context,
-    weights_of,
-)
-from ratelab.learned.lossless.model.proposals import (
-    BEFORE_LAST,
-    COPIES,
-    LAST,
-    PROPOSALS,
-    SOURCES,
-    TABLES,
-    propose,
-    update,
-)
+from ratelab.learned.lossless.geometry import LONGEST_SIDE
+from ratelab.learned.lossless.model import mixing, proposals
+from ratelab.learned.lossless.model.mixing import MOST_CONTEXTS, code_mixed, place_of, set_context
+from ratelab.learned.lossless.model.proposals import BEFORE_LAST, COPIES, LAST, SOURCES, TABLES
 from ratelab.learned.lossless.portable_math import clamp, exp, hashed
-from ratelab.learned.lossless.records import LONGEST_SIDE, Record, record
 from ratelab.native.compilation import at, helper, whole
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import prefetch
 
 LEAST_HIT_RATE = 0.0001
@@ -37,7 +23,7 @@ _COST_RATE = 0.2
 _ASK_OFFSET, _ASK_SLOPE, _ASK_LEAST, _ASK_MOST = 2.6, 0.58, 0.04, 0.9
 
 REPEAT_PRIORS = record(
-    weights=weights_of(MOST_CONTEXTS * _SETS),
+    weights=mixing.weights_of(MOST_CONTEXTS * _SETS),
     # How often a proposal was right, by its source, confidence, votes, refusals, and cost and hits nearby.
     hit_rates=("f4", SOURCES * 4 * 6 * 2 * 6 * 3),
 )
@@ -48,8 +34,8 @@ REPEATS = record(
     rows=("u8", SOURCES),  # of `hit_rates`, for the colours that were considered
     found=("u1", LONGEST_SIDE + 1),  # whether a far source had the column's last pixel
     costs=("f4", LONGEST_SIDE + 1),  # the bits that pixels near the column took, sample by sample
-    sources=PROPOSALS,
-    mixer=MIXER,
+    sources=proposals.PROPOSALS,
+    mixer=mixing.MIXER,
 )
 
 
@@ -57,7 +43,7 @@ REPEATS = record(
 def code_repeat(coder: Record, state: Record, priors: Record, colours: np.ndarray, here: int, x: int) -> bool:
     """Ask about the likely proposals. If one is right, `colours[here]` has it, and the result is True."""
     sources = state.sources
-    propose(sources, colours, here, x)
+    proposals.propose(sources, colours, here, x)
     cost = 0.5 * (state.costs[at(x)] + state.costs[at(x + 1)])
     cost_level = np.int64(cost > 1.5) + (cost > 3) + (cost > 5) + (cost > 8) + (cost > 12)
     surroundings = 3 * cost_level + np.int64(state.found[at(x)]) + np.int64(state.found[at(x + 1)])
@@ -90,7 +76,7 @@ def code_repeat(coder: Record, state: Record, priors: Record, colours: np.ndarra
 @helper
 def remember(state: Record, priors: Record, colours: np.ndarray, here: int, x: int, bits: float) -> None:
     """Learn from the finished pixel, which took `bits` sample by sample, or −1 if it was a repeat."""
-    right = update(state.sources, colours, here, x)
+    right = proposals.update(state.sources, colours, here, x)
     for i in range(at(state.count)):
         target = 1 - LEAST_HIT_RATE if right >> state.considered[i] & 1 else LEAST_HIT_RATE
         priors.hit_rates[state.rows[i]] += _ADAPTATION * (target - priors.hit_rates[state.rows[i]])

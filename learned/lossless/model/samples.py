@@ -8,6 +8,7 @@ for each bit, which is how the coder learns an image's palette and the gaps in i
 import numpy as np
 
 from ratelab.learned.lossless.binary_coder import code_bit
+from ratelab.learned.lossless.geometry import sample_of
 from ratelab.learned.lossless.model import least_squares, mixture, network, window
 from ratelab.learned.lossless.model.contexts import CONTEXTS, read_proposals, set_contexts
 from ratelab.learned.lossless.model.inputs import set_inputs
@@ -15,8 +16,8 @@ from ratelab.learned.lossless.model.mixing import MIXER, code_mixed, weights_of
 from ratelab.learned.lossless.model.proposals import SOURCES
 from ratelab.learned.lossless.model.window import ALONE, NORTH, ROLES, WEST
 from ratelab.learned.lossless.portable_math import clamp
-from ratelab.learned.lossless.records import Record, record, sample_of
 from ratelab.native.compilation import at, helper, inlined, whole
+from ratelab.native.records import Record, record
 
 _SURE, _PHOTO_SURE = 0.0001, 0.06  # a bit that is as sure as this is coded without mixing
 
@@ -51,7 +52,7 @@ def code_sample(
     channel: int,
 ) -> float:
     """Code one sample of `colours[here]`, learn from it, and return its probability in the mixture."""
-    role, peak = _role(state, channel), (1 << state.depth) - 1
+    role, peak = channel if state.channels > 2 else ALONE, (1 << state.depth) - 1
     view, fit, net, parts = state.window, state.fits[at(channel)], priors.networks[at(role)], state.mixture
     colour = colours[at(here)]
     state.green = green = _green(state, colour, channel)
@@ -62,9 +63,8 @@ def code_sample(
     local, average = least_squares.predict(fit, x)
     predicted, place = clamp(base + local, 0.0, np.float64(peak)), window.place_of(x, channel)
     count = set_contexts(state, repeats, colours, here, channel, role, np.int64(predicted))
-    set_inputs(
-        state, net.first.inputs[at(net.row)], x, y, channel, predicted, base + average, repeats.refused
-    )
+    inputs = net.first.inputs[at(net.row)]
+    set_inputs(state, inputs, x, y, channel, predicted, base + average, repeats.refused)
     network.run(net)
     # Two parts start from the prediction. Two start from west and north, which serves sharp edges.
     parts.means[0] = parts.means[1] = predicted
@@ -88,10 +88,8 @@ def pass_over(state: Record, colour: int, x: int) -> None:
     """Put a repeated pixel in the window. Its errors are those of JPEG-LS's predictor, which costs little."""
     rows = state.window.rows
     for channel in range(state.channels):
-        place, value = (
-            window.place_of(x, channel),
-            sample_of(colour, channel) - _green(state, colour, channel),
-        )
+        place = window.place_of(x, channel)
+        value = sample_of(colour, channel) - _green(state, colour, channel)
         west, north = rows[at(place - WEST)], rows[at(place - NORTH)]
         predicted = clamp(west + north - rows[at(place - WEST - NORTH)], min(west, north), max(west, north))
         window.put(state.window, x, channel, np.float64(value), np.float64(value - predicted))
@@ -118,11 +116,6 @@ def _code_value(coder: Record, state: Record, priors: Record, count: int, value:
             bit = code_bit(coder, probability, bit)
         start, below, above = (middle, split, above) if bit else (start, below, split)
     return start, abs(above - below) + 1e-12
-
-
-@inlined
-def _role(state: Record, channel: int) -> int:
-    return channel if state.channels > 2 else ALONE
 
 
 @inlined

@@ -3,18 +3,12 @@
 import numpy as np
 
 from ratelab.learned.lossless.binary_coder import Coder
-from ratelab.learned.lossless.model import (
-    contexts,
-    least_squares,
-    mixing,
-    proposals,
-    repeats,
-    samples,
-    window,
-)
+from ratelab.learned.lossless.geometry import REACH, distances
+from ratelab.learned.lossless.model import least_squares, mixing, proposals, repeats, samples, window
+from ratelab.learned.lossless.model.contexts import SPREADS
 from ratelab.learned.lossless.portable_math import LN2, log
-from ratelab.learned.lossless.records import NEIGHBOURS, REACH, Record, record, zeroed
 from ratelab.native.compilation import kernel
+from ratelab.native.records import Record, record, zeroed
 
 PRIORS = record(repeats=repeats.REPEAT_PRIORS, samples=samples.SAMPLE_PRIORS)
 _STATE = record(seeks_repeats="i8", repeats=repeats.REPEATS, samples=samples.SAMPLES)
@@ -22,7 +16,7 @@ _FIRST_COST = 12.0  # bits a pixel
 
 
 class TileModel:
-    """`samples` is the tile, uint16 (H, W, C): fill it to encode. `priors` is trained as it is coded."""
+    """`samples` is the tile, uint16 (H, W, C): fill it to encode. Coding it trains `priors`."""
 
     def __init__(self, shape: tuple[int, ...], depth: int, priors: Record, *, seeks_repeats: bool = True):
         height, width, channels = shape
@@ -31,18 +25,16 @@ class TileModel:
         self.samples = padded[REACH + 1 :, :width, :channels]
         self._colours, self._priors = padded.view("<i8").ravel(), priors
         self._state = zeroed(_STATE, sparse=height * width < 1 << 15)
-        repeat, sample = self._state[0]["repeats"], self._state[0]["samples"]
+        repeat, sample = self._state["repeats"], self._state["samples"]
         self._state["seeks_repeats"] = seeks_repeats
         # Small tiles get small tables, so that they need not wait for memory.
         bits = (height * width).bit_length() + 2
         repeat["sources"]["mask"] = (1 << min(bits, proposals.MEMORY_BITS)) - 1
         repeat["mixer"]["mask"] = sample["mixer"]["mask"] = (1 << min(bits, mixing.TABLE_BITS)) - 1
-        repeat["sources"]["neighbours"] = [
-            up * pitch - right for up, right in NEIGHBOURS[: proposals.NEIGHBOURHOOD]
-        ]
+        repeat["sources"]["neighbours"] = distances(pitch, proposals.NEIGHBOURHOOD)
         repeat["costs"] = _FIRST_COST
         sample["channels"], sample["depth"] = channels, depth
-        sample["mixer"]["spreads"][: len(contexts.SPREADS)] = contexts.SPREADS
+        sample["mixer"]["spreads"][: len(SPREADS)] = SPREADS
         window.prepare(sample["window"], channels)
 
     def code(self, coder: Coder, top: int, bottom: int) -> None:
@@ -52,10 +44,9 @@ class TileModel:
 
 @kernel
 def _code_rows(
-    coders: Record, states: Record, all_priors: Record, colours: np.ndarray, width: int, top: int, bottom: int
+    coder: Record, state: Record, priors: Record, colours: np.ndarray, width: int, top: int, bottom: int
 ) -> None:
-    state, priors = states[0], all_priors[0]
-    coder, repeat, sample = coders[0], state.repeats, state.samples
+    repeat, sample = state.repeats, state.samples
     for y in range(top, bottom):
         for x in range(width):
             here, bits = (y + REACH + 1) * (width + REACH) + x, -1.0

@@ -7,10 +7,11 @@ colours look at one another, and grey and alpha stand alone.
 
 import numpy as np
 
+from ratelab.learned.lossless.geometry import LONGEST_SIDE, NEIGHBOURS, REACH
 from ratelab.learned.lossless.model.least_squares import TAPS
 from ratelab.learned.lossless.portable_math import f32
-from ratelab.learned.lossless.records import LONGEST_SIDE, NEIGHBOURS, REACH, Record, record
 from ratelab.native.compilation import at, helper, inlined, whole
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import Vector, combination, load_row, magnitude, store_row, total
 
 ROLES, ALONE = 4, 3
@@ -114,9 +115,8 @@ def gather(window: Record, x: int, channel: int, taps: np.ndarray) -> None:
 def in_scale(window: Record, channel: int, taps: np.ndarray, change: float) -> tuple[Vector, Vector]:
     """The taps and the errors, each in units of its channel's scale. `change` is the taps' prediction."""
     view = window.views[at(channel)]
-    around = (load_row(taps, 0) - load_row(window.own, 0) * change) * combination(
-        window.units, view.tap_channels, 4
-    )
+    around = load_row(taps, 0) - load_row(window.own, 0) * change
+    around = around * combination(window.units, view.tap_channels, 4)
     return around, load_row(window.errors, 0) * combination(window.units, view.error_channels, 4)
 
 

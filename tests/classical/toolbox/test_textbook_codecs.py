@@ -1,14 +1,14 @@
 """What `block` and `ezw` both promise."""
 
-import numpy as np
 import pytest
 import torch
 
 import ratelab
-from ratelab import RatelabError, get_codec
+from ratelab import get_codec
 from ratelab.classical import LearnableWavelet
 from ratelab.codec import container
 from ratelab.pixels import psnr
+from support.damage import CASES, check
 
 SPECS = [
     "ezw",
@@ -72,18 +72,12 @@ def test_a_damaged_payload_under_a_valid_checksum_gives_an_error_or_a_picture(ph
         "own wavelet": get_codec("ezw", wavelet=LearnableWavelet("5/3")),
         "own matrix": get_codec("block:size=4,coding=matrix", matrix=torch.ones(4, 4)),
     }
-    x, random = photo[:, :12, :18], np.random.default_rng(0)
+    x = photo[:, :12, :18]
     header, payload = container.unpack((own.get(spec) or get_codec(spec)).encode(x))
-    refused = 0
-    for trial in range(60):
-        damaged = bytearray(payload)
-        damaged[trial % len(payload)] = random.choice([0, 127, 255, random.integers(256)])
-        try:
-            y = ratelab.decode(
-                container.pack(header, bytes(damaged[: trial // 3 if trial % 3 == 2 else None]))
-            )
-        except RatelabError:
-            refused += 1
-        else:
-            assert y.shape == x.shape
-    assert refused
+
+    def decode(damaged):
+        y = ratelab.decode(container.pack(header, damaged))
+        assert y.shape == x.shape
+        return y
+
+    check([payload], decode, header=60, values=(0, 127, 255), cases=CASES // 16)

@@ -79,16 +79,15 @@ def test_the_format_stands_still_even_where_subnormal_numbers_are_flushed(cnn, n
         torch.set_flush_denormal(False)
 
 
-def test_stored_files_decode_on_a_processor_without_extensions():
+def test_stored_files_and_index_maps_decode_on_a_processor_without_extensions():
+    paths = [FIXTURES / name for name in (*STORED, "cnn-screen-v1", "cnn-screen-v1-grey")]
     script = (
         "import sys, ratelab\n"
         "for name in sys.argv[1:]:\n"
         "    assert ratelab.decode(open(name + '.rlb', 'rb').read()).equal(ratelab.read_image(name + '.png'))"
     )
     generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    subprocess.run(
-        [sys.executable, "-c", script, *(FIXTURES / name for name in STORED)], env=generic, check=True
-    )
+    subprocess.run([sys.executable, "-c", script, *paths], env=generic, check=True)
 
 
 def test_halves_give_one_file_on_any_number_of_threads(cnn, photo, monkeypatch):

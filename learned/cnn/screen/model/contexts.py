@@ -6,8 +6,8 @@ last followed the context, the index, and a count. An empty entry is zero.
 
 import numpy as np
 
-from ratelab.learned.lossless.records import Record, record
 from ratelab.native.compilation import at, helper, inlined
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import prefetch
 
 ENTRIES = 7

@@ -8,9 +8,10 @@ import numpy as np
 
 from ratelab.learned.cnn.screen.model import contexts, matches, softmax
 from ratelab.learned.cnn.screen.model.softmax import COLOURS, add_dense, add_vote
+from ratelab.learned.lossless.geometry import distances
 from ratelab.learned.lossless.portable_math import f32, hashed, rough_log
-from ratelab.learned.lossless.records import NEIGHBOURS, Record, record
 from ratelab.native.compilation import at, helper, inlined, whole
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import LANES
 
 LONGEST_SIDE = 1 << 16
@@ -56,7 +57,7 @@ SURROUNDINGS = record(
 def prepare(state: Record, palette: np.ndarray, pitch: int, pixels: int) -> None:
     """`palette` is (K, 3), in integers."""
     size = len(palette)
-    state["pitch"], state["offsets"] = pitch, [up * pitch - right for up, right in NEIGHBOURS[:_NEIGHBOURS]]
+    state["pitch"], state["offsets"] = pitch, distances(pitch, _NEIGHBOURS)
     state["palette"][:, :size] = palette.T
     luma = palette @ [2, 5, 1]
     state["steps"][:size] = 4 * (luma - luma.min()) // (np.ptp(luma) + 1)

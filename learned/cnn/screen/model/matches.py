@@ -8,8 +8,8 @@ at another fraction of a pixel still helps. `shades` is the picture so far, with
 import numpy as np
 
 from ratelab.learned.lossless.portable_math import f32
-from ratelab.learned.lossless.records import Record, record
 from ratelab.native.compilation import at, helper, inlined
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import LANES, clamp, load, magnitude, total, zeros
 
 TEMPLATE_ROWS, TEMPLATE_LEFT = 8, 10  # the template has LANES columns, of which so many lie to the left

@@ -14,8 +14,8 @@ from ratelab.learned.cnn.screen.model.matches import TEMPLATE_LEFT, TEMPLATE_ROW
 from ratelab.learned.cnn.screen.model.priors import PRIORS
 from ratelab.learned.lossless.binary_coder import Coder, code_bit
 from ratelab.learned.lossless.portable_math import LN2, log
-from ratelab.learned.lossless.records import Record, record, zeroed
 from ratelab.native.compilation import at, bit_length, helper, inlined, kernel, whole
+from ratelab.native.records import Record, record, zeroed
 from ratelab.native.vectors import LANES
 
 TARGET = np.dtype([("colour", "u1", 3), ("index", "u1"), ("weight", "f4"), ("twin", "i4"), ("bits", "f4")])
@@ -50,16 +50,10 @@ class IndexModel:
         self._padded = np.zeros((_TOP + height + 1, pitch), np.uint8)
         self.indices = self._padded[_TOP:-1, :width]
         self._shades = np.zeros(self._padded.size + LANES, np.float32)
-        self._states = zeroed(_STATE, sparse=height * width < 1 << 15)
-        state = self._states[0]
-        state["colours"] = len(palette)
-        state["width"], state["calm_columns"] = width, _CALM_COLUMN
-        features.prepare(
-            state["surroundings"],
-            np.vstack([palette, _TRANSPARENT]) if transparent else palette,
-            pitch,
-            height * width,
-        )
+        self._state = state = zeroed(_STATE, sparse=height * width < 1 << 15)
+        state["colours"], state["width"], state["calm_columns"] = len(palette), width, _CALM_COLUMN
+        colours = np.vstack([palette, _TRANSPARENT]) if transparent else palette
+        features.prepare(state["surroundings"], colours, pitch, height * width)
         self.weights = state["surroundings"]["mixer"]["weights"][:, 0]
         self.weights[:] = PRIORS
 
@@ -67,22 +61,20 @@ class IndexModel:
         """Encode `targets`, a flat array of `TARGET`, or decode into `indices`."""
         arrays = self._padded.ravel(), self._shades, np.zeros(0, TARGET) if targets is None else targets
         for start in range(0, self.indices.size, _PIXELS_AT_ONCE):
-            coder.run(
-                _code_pixels, self._states, *arrays, start, min(start + _PIXELS_AT_ONCE, self.indices.size)
-            )
+            stop = min(start + _PIXELS_AT_ONCE, self.indices.size)
+            coder.run(_code_pixels, self._state, *arrays, start, stop)
 
 
 @kernel
 def _code_pixels(
-    coders: Record,
-    states: Record,
+    coder: Record,
+    state: Record,
     indices: np.ndarray,
     shades: np.ndarray,
     targets: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    coder, state = coders[0], states[0]
     around, mixer = state.surroundings, state.surroundings.mixer
     if start == 0:
         features.measure_palette(around)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ratelab.learned.lossless.binary_coder import code_bit
 from ratelab.learned.lossless.portable_math import f32
-from ratelab.learned.lossless.records import Record, record
 from ratelab.native.compilation import at, helper, inlined
+from ratelab.native.records import Record, record
 from ratelab.native.vectors import LANES, largest, load, store, total, zeros
 
 COLOURS = 256

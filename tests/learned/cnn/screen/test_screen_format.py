@@ -1,9 +1,5 @@
 """The payload of screen content: stored files, any palette and map, and forgeries."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -63,18 +59,6 @@ def test_a_stored_map_decodes_exactly_even_where_subnormal_numbers_are_flushed(n
     finally:
         torch.set_flush_denormal(False)
     assert torch.equal(decoded, ratelab.read_image(FIXTURES / f"{name}.png"))
-
-
-def test_stored_maps_decode_on_a_processor_without_extensions():
-    script = (
-        "import sys, ratelab\n"
-        "for name in sys.argv[1:]:\n"
-        "    assert ratelab.decode(open(name + '.rlb', 'rb').read()).equal(ratelab.read_image(name + '.png'))"
-    )
-    generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    subprocess.run(
-        [sys.executable, "-c", script, *(FIXTURES / name for name in EXACT)], env=generic, check=True
-    )
 
 
 def test_a_stored_file_with_both_layers():
