@@ -1,10 +1,12 @@
 """What `block` and `ezw` both promise."""
 
+import itertools
+
 import pytest
 import torch
 
 import ratelab
-from ratelab import get_codec
+from ratelab import RatelabError, get_codec
 from ratelab.classical import LearnableWavelet
 from ratelab.codec import container
 from ratelab.pixels import psnr
@@ -66,18 +68,19 @@ def test_targets_of_rate_and_psnr_are_met(photo, spec):
     assert 34 <= psnr(photo, ratelab.decode(codec.encode(photo, psnr=34))) < 34.1
 
 
-@pytest.mark.parametrize("spec", ["own wavelet", "own matrix", *SPECS[::2]])
-def test_a_damaged_payload_under_a_valid_checksum_gives_an_error_or_a_picture(photo, spec):
-    own = {
-        "own wavelet": get_codec("ezw", wavelet=LearnableWavelet("5/3")),
-        "own matrix": get_codec("block:size=4,coding=matrix", matrix=torch.ones(4, 4)),
-    }
-    x = photo[:, :12, :18]
-    header, payload = container.unpack((own.get(spec) or get_codec(spec)).encode(x))
+def test_a_damaged_payload_under_a_valid_checksum_gives_an_error_or_a_picture(photo):
+    x, codecs = photo[:, :12, :18], [get_codec(spec) for spec in SPECS[::2]]
+    codecs.append(get_codec("ezw", wavelet=LearnableWavelet("5/3")))
+    codecs.append(get_codec("block:size=4,coding=matrix", matrix=torch.ones(4, 4)))
+    headers, payloads = zip(*(container.unpack(codec.encode(x)) for codec in codecs), strict=True)
+    in_turn = itertools.cycle(headers)  # as `check` takes the payloads
 
-    def decode(damaged):
-        y = ratelab.decode(container.pack(header, damaged))
+    def decode(payload):
+        y = ratelab.decode(container.pack(next(in_turn), payload))
         assert y.shape == x.shape
         return y
 
-    check([payload], decode, header=60, values=(0, 127, 255), cases=CASES // 16)
+    for payload in payloads:
+        with pytest.raises(RatelabError, match="damaged"):
+            decode(payload[:5])
+    check(payloads, decode, header=60, values=(0, 127, 255), cases=CASES * 2 // 5)
