@@ -25,7 +25,7 @@ from ratelab.eval.running.candidates import Candidate, codecs_of, find_candidate
 from ratelab.eval.running.session import choose_devices, started
 from ratelab.eval.running.sources import Source
 from ratelab.eval.running.sweeps import SweepPoint
-from ratelab.eval.running.tasks import failure_in, read_original
+from ratelab.eval.running.tasks import failure_in
 from ratelab.eval.running.views import (
     POSITIONS,
     Box,
@@ -42,6 +42,7 @@ _SIDE = 128
 
 
 def find_image(study: Study, name: str | None, dataset: str | None) -> tuple[SetResults, int]:
+    """An image's set and its place there, from its path, its path without a suffix, or its stem."""
     every = [
         (s, i, image.name)
         for s in study.chosen_sets(dataset)
@@ -78,6 +79,7 @@ def gather(
     _metrics: Mapping[str, AnyMetric] | None = None,
     _cache: ResultCache | None = None,
 ) -> Sheet:
+    """The last three arguments are the run's own objects, which a saved study no longer has."""
     (results,), record = selection.sets, selection.sets[0].sources[image]
     if bpp is not None and not 0 < bpp < math.inf:
         raise RatelabError(f"bpp must be a positive number, not {bpp}")
@@ -89,10 +91,13 @@ def gather(
     with contextlib.chdir(study.directory) if elsewhere else contextlib.nullcontext():
         candidates = _rebuilt(results, names, study) if _candidates is None else _candidates
         images, alone = [source.name for source in results.sources], len(study.sets) == 1
-        shown = {c.name: c.for_set(results.name, images, alone=alone) for c in candidates if c.name in names}
-        measured = {
-            shown[n]: seen for n in names if n in shown and (seen := _rates(results, shown[n], image))
-        }
+        shown = [
+            c.for_set(results.name, images, alone=alone)
+            for name in names
+            for c in candidates
+            if c.name == name
+        ]
+        measured = {candidate: rates for candidate in shown if (rates := _rates(results, candidate, image))}
         if not measured:
             raise RatelabError(f"no codec of the study can be shown on {record.name}")
         bpp = bpp or shared_rate(measured, POSITIONS[0])  # a low rate, where codecs differ visibly
@@ -108,7 +113,7 @@ def gather(
             without_header=any(curve.without_header for curve in curves.values()),
         ) as session:
             source = Source(record.name, Path(record.path), record.digest)
-            x, tiles = read_original(session.read(source), session.options.deep).image(), []
+            x, tiles = session.original(source), []
             for candidate, outcome in next(pictures_near(session, [(source, bpp, measured)])).items():
                 name = candidate.name
                 if "file" not in outcome:
@@ -147,10 +152,8 @@ def _rebuilt(results: SetResults, names: list[str], study: Study) -> list[Candid
     specs = {r.name: list(r.specs) for r in results.records if r.name in names and r.specs}
     for name in (name for name in names if name not in specs):
         warn(f"{name} was given as a Python object, so it is left out; call crops on compare's own result")
-    sweeps = study.config.get("sweeps", {})
-    sweeps = (
-        {name: text for name, text in sweeps.items() if name in specs} if isinstance(sweeps, dict) else {}
-    )
+    given = study.config.get("sweeps")
+    sweeps = {name: given[name] for name in specs if isinstance(given, dict) and name in given}
     return find_candidates(specs, sweeps) if specs else []
 
 
@@ -182,7 +185,7 @@ def _bit_map(candidate: Candidate, x: torch.Tensor, bpp: float, rates: Rates) ->
     codec = candidate.codec_at(setting)
     quality = setting.quality or own_quality(codec)
     if setting.kind == "quality":
-        known = sorted((math.log(rate), point.value) for point, rate in rates.items())
-        quality = float(np.interp(math.log(bpp), *zip(*known, strict=True)))
+        logs, qualities = zip(*sorted((math.log(rate), s.value) for s, rate in rates.items()), strict=True)
+        quality = float(np.interp(math.log(bpp), logs, qualities))
     spent = codec.bit_map(x, quality)
     return None if spent is None else spent.numpy()

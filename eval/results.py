@@ -44,14 +44,18 @@ class Comparison:
     curves = _OfTheSet[dict[str, Curve]]()
     """By name: the measured curves, then the published ones."""
     anchor = _OfTheSet[str | None]()
+    """The name of the curve that BD-rates are measured against."""
     lossless = _OfTheSet[list[LosslessResult]]()
+    """The mean rate, ratio and times of each lossless codec, smallest files first."""
     images = _OfTheSet[list[str]]()
-    """The images under every mean."""
+    """The names of the images that the means are taken over."""
     computed: int
+    """How many results, each of one image at one setting, the run computed."""
     cached: int
+    """How many results it took from the cache."""
 
     def __init__(self, *, _study: Study, **running: Any) -> None:
-        self._study, self._running = _study, running  # the latter lets `crops` code with the same objects
+        self._study, self._running = _study, running  # `crops` codes with the run's own objects
         self.computed, self.cached = _study.computed, _study.cached
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,6 +63,7 @@ class Comparison:
 
     @property
     def datasets(self) -> list[str]:
+        """The names of its data sets. It is empty if the images were given without a name."""
         return [results.name for results in self._study.sets if results.name]
 
     def __getitem__(self, dataset: str) -> "Comparison":
@@ -66,13 +71,14 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
-        """What was left out or changed, and what makes a figure mean less."""
+        """Sentences on what was left out or changed, and the warnings about each curve."""
         curves = (curve for results in self._study.sets for curve in results.curves.values())
         doubts = (f"{curve.name}: {warning}." for curve in curves for warning in curve.warnings)
         return [*self._general_notes(), *dict.fromkeys(doubts)]
 
     @property
     def failures(self) -> list[Failure]:
+        """What could not be measured, each with its `image`, `codec`, `setting` and `cause`."""
         sets = self._study.sets
         if len(sets) == 1:
             return sets[0].failures
@@ -120,15 +126,12 @@ class Comparison:
         is "column", "page" or inches, and `height` is in inches. With `math`, names may hold `$…$`. With
         `ax`, one for each panel, it draws there, in the style of their figure.
         """
-        from ratelab.eval.reporting import paper, plots
+        from ratelab.eval.reporting import plots
 
         choices = plots.Choices(highlight, against, log, xlim, ylim, inset, width, height, math)
         chosen = _either(metrics, metric, "psnr-rgb")
         selection = select(self._study, chosen, datasets, curves, anchor, None, common_range)
-        figure = plots.draw(selection, choices, ax)
-        if out is not None:
-            self._write(out, paper.file_of(figure, Path(out).suffix))
-        return figure
+        return self._saved(plots.draw(selection, choices, ax), out)
 
     def table(
         self,
@@ -191,7 +194,7 @@ class Comparison:
         run.
         """
         from ratelab.eval import cropping
-        from ratelab.eval.reporting import crops, paper
+        from ratelab.eval.reporting import crops
 
         results, index = cropping.find_image(self._study, image, dataset)
         selection = select(
@@ -200,10 +203,7 @@ class Comparison:
         sheet = cropping.gather(
             self._study, selection, index, bpp, box, bits=bits, device=device, **self._running
         )
-        figure = crops.draw(sheet, errors=errors, width=width)
-        if out is not None:
-            self._write(out, paper.file_of(figure, Path(out).suffix))
-        return figure
+        return self._saved(crops.draw(sheet, errors=errors, width=width), out)
 
     def save(self, folder: PathLike) -> Path:
         """Write the study, report, plots, tables and curves into a folder. Return the report's path."""
@@ -248,6 +248,13 @@ class Comparison:
                 f"there are several data sets; choose one, as in result[{self.datasets[0]!r}].{attribute}"
             )
         return self._study.sets[0]
+
+    def _saved(self, figure: "Figure", path: PathLike | None) -> "Figure":
+        from ratelab.eval.reporting import paper
+
+        if path is not None:
+            self._write(path, paper.file_of(figure, Path(path).suffix))
+        return figure
 
     def _write(self, path: PathLike, data: bytes) -> None:
         for source in self._study.inputs:

@@ -44,7 +44,7 @@ class LosslessResult(NamedTuple):
 
 class CodecRecord(NamedTuple):
     name: str
-    """Its label."""
+    """The label that the user gave it, or else its spec."""
     codec: str
     """The `name` of its codec."""
     settings: str
@@ -73,7 +73,7 @@ class ImageRecord(NamedTuple):
     path: str
     digest: str
     shape: tuple[int, int, int] | None
-    """None if it could not be read."""
+    """It is None if the image could not be read."""
 
 
 class SettingRecord(NamedTuple):
@@ -99,7 +99,7 @@ class SetResults:
     range_is_given: bool = False
     lossless: list[LosslessResult] = field(default_factory=list)
     images: list[str] = field(default_factory=list)
-    """The images under every mean."""
+    """The names of the images that the means are taken over."""
     notes: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     records: list[CodecRecord] = field(default_factory=list)
@@ -205,5 +205,5 @@ class Study:
 
 
 def baseline(records: Iterable[CodecRecord]) -> str | None:
-    listed = list(records)
-    return next((record.name for record in [*filter(lambda r: r.is_baseline, listed), *listed]), None)
+    """The first codec that is a baseline, or else the first of all."""
+    return next((record.name for record in sorted(records, key=lambda record: not record.is_baseline)), None)

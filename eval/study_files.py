@@ -3,7 +3,7 @@
 import functools
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -25,7 +25,7 @@ STUDY_NAME = "study.json"
 CONFIG_NAME = "study.toml"
 CONFIG_MARK = "# Written by ratelab compare, and replaced by its next run here. --config repeats the run."
 _KEY = "ratelab-study"
-_field_types = functools.cache(get_type_hints)
+_field_types: Callable[[type], dict[str, Any]] = functools.cache(get_type_hints)
 
 
 def study_bytes(study: Study) -> bytes:

@@ -1,6 +1,7 @@
 """Any command-line codec, described by a TOML file of argument lists. No shell is involved."""
 
 import hashlib
+import io
 import os
 import shutil
 import struct
@@ -15,7 +16,8 @@ from ratelab.disk.files import PathLike, read_bytes
 from ratelab.disk.limits import check_limit
 from ratelab.errors import RatelabError
 from ratelab.eval.references import programs
-from ratelab.eval.references.command_file import COMMANDS, PILLOW_FORMATS, PLACEHOLDER, read_settings, yuv_of
+from ratelab.eval.references.command_file import COMMANDS, PILLOW_FORMATS, PLACEHOLDER, read_settings
+from ratelab.eval.references.yuv import YuvFormat
 from ratelab.imaging.images import read_picture
 from ratelab.pixels import to_pillow
 
@@ -38,6 +40,7 @@ class CommandCodec(Codec):
         self.first_sweep = self.settings.get("sweep", self.first_sweep)
         self.name, self.extension = self.settings["name"], self.settings["extension"]
         self.always_lossless = "encode" not in self.settings
+        self._yuv = YuvFormat(**self.settings["yuv"]) if "yuv" in self.settings else None
 
     def library_version(self) -> str:
         """What the `version` command says, and a hash of the programs and of the files beside them."""
@@ -46,7 +49,8 @@ class CommandCodec(Codec):
             if key in self.settings and (program := shutil.which(self.settings[key][0])):
                 digest.update(read_bytes(program))
             for argument in self.settings.get(key, ()):
-                if "{here}" in argument and os.path.isfile(path := self._beside(argument)):
+                _, here, rest = argument.partition("{here}")  # as in --config={here}/intra.cfg
+                if here and os.path.isfile(path := self.settings["here"] + rest):
                     digest.update(read_bytes(path))
         said = ""
         if "version" in self.settings:
@@ -67,49 +71,42 @@ class CommandCodec(Codec):
         return self._encode("lossless", x)
 
     def decode(self, data: bytes) -> Tensor:
-        if "yuv" not in self.settings:
-            return read_picture(self._decode(data)).samples
+        if (yuv := self._yuv) is None:
+            return read_picture(self._convert("decode", data)).samples
         width, height, channels = _SHAPE.unpack(data[-_SHAPE.size :].rjust(_SHAPE.size, b"\0"))
         if not (width and height and channels in (1, 3)):
             raise RatelabError(f"not a whole {self.name} file: it does not end with its image's size")
         check_limit("pixels", width * height)
-        yuv, multiple = yuv_of(self.settings["yuv"])
-        frame = yuv.frame_size((height, width), multiple)
-        raw = self._decode(data[: -_SHAPE.size], height=frame[0], width=frame[1])
+        frame = yuv.frame_size((height, width))
+        raw = self._convert("decode", data[: -_SHAPE.size], height=frame[0], width=frame[1])
         return yuv.from_planes(yuv.unpack(raw, frame)[:channels])[:, :height, :width].contiguous()
 
     def _encode(self, command: str, x: Tensor, **values: object) -> bytes:
         channels, height, width = x.shape
-        shape = b""
-        with tempfile.TemporaryDirectory(prefix="ratelab-") as folder:
-            source = Path(folder, f"image.{self.settings['input']}")
-            if "yuv" in self.settings:
-                if max(height, width) > _LONGEST_SIDE:
-                    raise RatelabError(f"{self.name} takes at most {_LONGEST_SIDE:,} pixels a side")
-                shape = _SHAPE.pack(width, height, channels)
-                yuv, multiple = yuv_of(self.settings["yuv"])
-                height, width = yuv.frame_size((height, width), multiple)
-                source.write_bytes(yuv.pack(x, (height, width)))
-            else:
-                to_pillow(x).save(source, PILLOW_FORMATS[self.settings["input"]], compress_level=0)
-            output = f"coded{self.extension}"
-            return self._convert(command, source, output, height=height, width=width, **values) + shape
+        if self._yuv is None:
+            to_pillow(x).save(file := io.BytesIO(), PILLOW_FORMATS[self.settings["input"]], compress_level=0)
+            return self._convert(command, file.getvalue(), height=height, width=width, **values)
+        if max(height, width) > _LONGEST_SIDE:
+            raise RatelabError(f"{self.name} takes at most {_LONGEST_SIDE:,} pixels a side")
+        frame = self._yuv.frame_size((height, width))
+        stream = self._convert(command, self._yuv.pack(x), height=frame[0], width=frame[1], **values)
+        return stream + _SHAPE.pack(width, height, channels)
 
-    def _decode(self, data: bytes, **values: object) -> bytes:
+    def _convert(self, command: str, data: bytes, **values: object) -> bytes:
+        """The file that a command writes, given `data` as its input file."""
+        names = (
+            f"image.{self.settings['input']}",
+            f"coded{self.extension}",
+            f"decoded.{self.settings['output']}",
+        )
         with tempfile.TemporaryDirectory(prefix="ratelab-") as folder:
-            source = Path(folder, f"coded{self.extension}")
+            source, output = (
+                Path(folder, name) for name in (names[1:] if command == "decode" else names[:2])
+            )
             source.write_bytes(data)
-            return self._convert("decode", source, f"decoded.{self.settings['output']}", **values)
-
-    def _convert(self, command: str, source: Path, output_name: str, **values: object) -> bytes:
-        output = source.with_name(output_name)
-        arguments = self._arguments(command, input=source, output=output, folder=source.parent, **values)
-        return programs.output_of(arguments, output, self.settings["timeout"])
+            arguments = self._arguments(command, input=source, output=output, folder=folder, **values)
+            return programs.output_of(arguments, output, self.settings["timeout"])
 
     def _arguments(self, command: str, **values: object) -> list[str]:
         values["here"] = self.settings.get("here")
         return [PLACEHOLDER.sub(lambda found: str(values[found[1]]), a) for a in self.settings[command]]
-
-    def _beside(self, argument: str) -> str:
-        """The path in an argument such as `--config={here}/intra.cfg`."""
-        return self.settings["here"] + argument.partition("{here}")[2]

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -32,11 +31,6 @@ def read_settings(path: PathLike) -> dict[str, Any]:
         return _checked(table, Path(path))
     except RatelabError as error:
         raise RatelabError(f"{path}: {error}") from None
-
-
-def yuv_of(table: Mapping[str, Any]) -> tuple[YuvFormat, int]:
-    """The format in a whole `yuv` table, and the number that a frame's sides are multiples of."""
-    return YuvFormat(**{key: table[key] for key in CHOICES}), table["multiple"]
 
 
 def _checked(table: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -94,14 +88,12 @@ def _yuv_settings(table: dict[str, Any]) -> dict[str, Any]:
         raise RatelabError('yuv must be a table, such as { chroma = "420", bits = 8 }')
     for key in written:
         check_choice("yuv key", key, (*CHOICES, "multiple"))
-    full = asdict(YuvFormat()) | {"multiple": 1} | written
-    full["chroma"] = str(full["chroma"]).replace(":", "")
-    yuv, multiple = yuv_of(full)
-    if type(multiple) is not int or not 1 <= multiple <= 1024:
-        raise RatelabError("yuv.multiple must be a whole number from 1 to 1024")
+    if "chroma" in written:
+        written["chroma"] = str(written["chroma"]).replace(":", "")
+    yuv = YuvFormat(**written)
     if "lossless" in table and not yuv.in_fixed_point:
         raise RatelabError("a lossless command needs 4:4:4 YUV of 10 bits: less does not keep every colour")
-    return {"input": "yuv", "output": "yuv", "yuv": full}
+    return {"input": "yuv", "output": "yuv", "yuv": asdict(yuv)}
 
 
 def _is_number(value: object) -> bool:

@@ -1,5 +1,6 @@
 """Planar YUV, as video encoders take it: the conversion from our images, and back."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +38,14 @@ class YuvFormat:
     bits: int = 10
     matrix: str = "bt709"
     range: str = "full"
+    multiple: int = 1
+    """A frame's sides are multiples of this."""
 
     def __post_init__(self) -> None:
         for key, choices in CHOICES.items():
             check_choice(f"YUV {key}", getattr(self, key), choices)
+        if type(self.multiple) is not int or not 1 <= self.multiple <= 1024:
+            raise RatelabError("yuv.multiple must be a whole number from 1 to 1024")
 
     @property
     def in_fixed_point(self) -> bool:
@@ -51,9 +56,9 @@ class YuvFormat:
     def dtype(self) -> np.dtype:
         return np.dtype("u1" if self.bits == 8 else "<u2")
 
-    def frame_size(self, size: Size, multiple: int = 1) -> Size:
-        """The smallest frame that holds an image, with sides that are multiples of `multiple`."""
-        step = 2 * multiple if self.chroma == "420" and multiple % 2 else multiple
+    def frame_size(self, size: Size) -> Size:
+        """The smallest frame that holds an image."""
+        step = math.lcm(self.multiple, 2 if self.chroma == "420" else 1)
         return size[0] + -size[0] % step, size[1] + -size[1] % step
 
     def to_planes(self, x: Tensor, frame: Size | None = None) -> list[np.ndarray]:

@@ -22,7 +22,7 @@ class Averages:
         self._harness, self.average = harness, harness.plan.average
         self.notes: list[str] = []
         self.images = np.array(sorted(harness.facts.keys() - harness.unreadable), int)
-        """The indices of the images under the means."""
+        """The indices of the images that the means are taken over."""
         self.points: dict[str, dict[SweepPoint, np.ndarray]] = {}
         """The rows of each curve's points, in their order."""
         self.lossless: list[LosslessResult] = []
@@ -41,7 +41,7 @@ class Averages:
             self._make_curves()
 
     def _without_failures(self) -> dict[str, dict[SweepPoint, np.ndarray]]:
-        """Give up what costs least: a setting or a codec that fails on most images, or else the images."""
+        """Leave out each setting or codec that fails on most images, and then each image with a failure."""
         tables, failed_on = {}, {}
         for name, settings in self._harness.rows.items():
             failed = {setting: np.isnan(rows["bytes"][self.images]) for setting, rows in settings.items()}

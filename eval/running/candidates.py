@@ -67,14 +67,14 @@ class Candidate:
         return self.members[int(setting.value)] if self.members else self.codec
 
     def networks(self) -> list[Codec]:
-        """For each of its codecs, the first of that size, as those cost the same. Other codecs have none."""
+        """For each of its networks, if it has any, the first of equal size, as those cost the same."""
         if not any(weight.ndim > 2 or weight.requires_grad for weight in self.codecs()[0].parameters()):
             return []
         first: dict[int, Codec] = {}
         return [first.setdefault(parameter_count(codec), codec) for codec in self.codecs()]
 
     def doubts(self) -> tuple[str, ...]:
-        """What is known, before anything is coded, to make its curve mean less than it seems to."""
+        """The reasons to doubt its curve that are known before anything is coded."""
         doubts, (low, high) = list(self.codec.caveats), self.codec.quality_range()
         if self.codec.has_random_weights():
             doubts.append("it has random weights; name trained ones with weights= or model=")
@@ -104,7 +104,7 @@ def parameter_count(codec: Codec) -> int:
 
 
 def largest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """The order in which to give out their tasks, so that the workers end together."""
+    """The order in which to give out candidates' tasks, so that the workers end together."""
     return sorted(candidates, key=lambda candidate: -parameter_count(candidate.codec))
 
 

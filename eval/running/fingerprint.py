@@ -42,7 +42,7 @@ def versions() -> dict[str, str]:
 
 
 def installation(codec: Codec) -> str:
-    """What must be the same on a worker as here: all that does not travel with the codec."""
+    """A hash of all that does not travel with a codec, and so must be the same on a worker as here."""
     ours = [name for name in _modules_of(codec) if name.partition(".")[0] == "ratelab"]
     return _hash([repr(versions()), str(codec.library_version()), *_sources([_MEASURING_CODE, *ours])])
 
@@ -54,12 +54,12 @@ def fingerprint(codec: Codec, *conditions: object) -> str:
 
 
 def code_fingerprint(module: str) -> str:
-    """Of one of our modules, with all that it imports."""
+    """A hash of one of our modules, with all that it imports."""
     return _hash(_sources([module]))
 
 
 def metric_fingerprint(metric: AnyMetric, *conditions: object) -> str:
-    """Of what a metric makes of an image. FID and KID share theirs, as they differ in distance alone."""
+    """A hash of a metric's work on one image. FID and KID share it, as only their distances differ."""
     name = None if isinstance(metric, SetMetric) else metric.name
     facts = name, metric.min_side, str(metric.prepare()), conditions
     return _hash([repr(facts), function_fingerprint(image_function(metric))])[:32]
@@ -91,7 +91,7 @@ def is_own_code(module: str) -> bool:
 
 @functools.cache
 def _is_installed(path: Path) -> bool:
-    """Also in another environment's folder, such as a cluster's modules put on the path."""
+    """Whether pip put it there, be it in another environment, such as a cluster's modules on the path."""
     folder = path.parents[path.stem == "__init__"]
     return str(path).startswith(_INSTALLED) or any(folder.glob("*.dist-info"))
 
@@ -104,7 +104,7 @@ def _modules_of(codec: nn.Module) -> list[str]:
 def _sources(roots: Iterable[str]) -> list[str]:
     found = []
     for name, path, digest in _reached(roots):
-        # Typed into a notebook, or changed under a running process: nothing tells which version is loaded.
+        # If it was typed into a notebook, or changed since it was loaded, its results are never found again.
         unknown = path is None or _first_digests.setdefault((name, path), digest) != digest
         found.append(secrets.token_hex() if unknown else digest)
         if not is_own_code(name):
@@ -198,7 +198,7 @@ def _state(value: Any, seen: set[int], *, nested: bool = True) -> Iterator[Any]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
-    """For the user's own: its code, its closure, and the numbers, weights and functions that it names."""
+    """A library's function is known by its name, and a user's by its code, closure and named globals."""
     module = str(function.__module__)
     if module.partition(".")[0] == "ratelab" or not (
         module == "__main__" or is_own_code(module) or not _locate(module)

@@ -42,7 +42,7 @@ class Plan:
 class ImageFacts(NamedTuple):
     shape: tuple[int, int, int]
     depth: int
-    changes: tuple[str, ...]
+    changes: list[str]
 
 
 class Harness:
@@ -66,23 +66,19 @@ class Harness:
         # A row's fields, and their keys in an outcome.
         self._fields = {key: key for key in ("bytes", "bpp", *METRICS, *TIMES, "rate_raised")}
         self._fields |= {name: key for name, key in session.metric_keys.items() if key not in of_sets}
+        self._lossy = [candidate for candidate in candidates if candidate.is_lossy]
         self._places = {source: image for image, source in enumerate(sources)}
 
-    def sweep(self, anchor: str | None, published: Curve | None) -> dict[str, Range]:
-        """Measure in rounds, until each lossy codec covers its window of PSNRs. Return those windows.
-
-        `published` is the anchor's curve, if that is not measured here.
-        """
+    def sweep(self, anchor: str | None, published: Mapping[str, Curve]) -> None:
+        """Measure in rounds, until each lossy codec covers its window of PSNRs."""
         pending = {candidate: set(candidate.sweep.values) for candidate in self.candidates}
-        lossy = [candidate for candidate in self.candidates if candidate.is_lossy]
-        costs = [Request(Cost(), network) for c in lossy for network in dict.fromkeys(c.networks())]
+        costs = [Request(Cost(), network) for c in self._lossy for network in dict.fromkeys(c.networks())]
         for _ in range(_MAX_ROUNDS):
             self._measure(pending, costs)
-            psnrs = {candidate: self._psnr_at(candidate) for candidate in lossy}
-            windows = self._windows(psnrs, anchor, published)
+            windows = self.windows(anchor, published)
             pending = {
-                c: next_values(c.sweep.kind, psnrs[c], windows[c.name], c.sweep.qualities)
-                for c in lossy
+                c: next_values(c.sweep.kind, self._psnr_at(c), windows[c.name], c.sweep.qualities)
+                for c in self._lossy
                 if c.sweep.adaptive
             }
             by_rate = [c for c in pending if c.sweep.kind == "bpp"]  # these stay at equal rates
@@ -90,6 +86,19 @@ class Harness:
             costs = []
             if not any(pending.values()):
                 break
+
+    def windows(self, anchor: str | None, published: Mapping[str, Curve]) -> dict[str, Range]:
+        """For each lossy codec, the PSNRs at which it can meet the anchor, which covers them all."""
+        if self.plan.range is not None:
+            return {candidate.name: self.plan.range for candidate in self._lossy}
+        reaches = {c.name: reach(c.sweep, self._psnr_at(c)) for c in self._lossy}
+        anchors, curve = reaches.get(anchor or "", (-math.inf, math.inf)), published.get(anchor or "")
+        if curve is not None and "psnr-rgb" in curve.results and len(psnr := curve.points()[1]):
+            anchors = float(psnr.min()), float(psnr.max())
+        windows = {name: shared_window(DEFAULT_RANGE, own, anchors) for name, own in reaches.items()}
+        if anchor in windows:
+            lows, highs = zip(*windows.values(), strict=True)
+            windows[anchor] = min(lows), max(highs)
         return windows
 
     def measure_originals(self, images: Sequence[int]) -> None:
@@ -111,22 +120,6 @@ class Harness:
         if images.any():
             means[usable] = mean_over_images(psnr[images][:, usable], "psnr-rgb", self.plan.average)
         return {setting.value: mean for setting, mean in zip(settings, means.tolist(), strict=True)}
-
-    def _windows(
-        self, psnrs: Mapping[Candidate, Mapping[float, float]], anchor: str | None, published: Curve | None
-    ) -> dict[str, Range]:
-        """For each codec, the PSNRs at which it can meet the anchor. The anchor has to cover them all."""
-        if self.plan.range is not None:
-            return {candidate.name: self.plan.range for candidate in psnrs}
-        reaches = {candidate.name: reach(candidate.sweep, psnr_at) for candidate, psnr_at in psnrs.items()}
-        anchors = reaches.get(anchor or "", (-math.inf, math.inf))
-        if published is not None and "psnr-rgb" in published.results and len(psnr := published.points()[1]):
-            anchors = float(psnr.min()), float(psnr.max())
-        windows = {name: shared_window(DEFAULT_RANGE, own, anchors) for name, own in reaches.items()}
-        if anchor in windows:
-            lows, highs = zip(*windows.values(), strict=True)
-            windows[anchor] = min(lows), max(highs)
-        return windows
 
     def _measure(self, pending: Mapping[Candidate, set[float]], costs: Sequence[Request]) -> None:
         structural = not self.plan.metrics.keys().isdisjoint(STRUCTURAL)
@@ -166,4 +159,4 @@ class Harness:
                 self.without_header.add(codec)
             values = {"rate_raised": False} | outcome
             self.rows[codec][setting][image] = tuple(values.get(k, math.nan) for k in self._fields.values())
-            self.facts[image] = ImageFacts(tuple(values["shape"]), values["depth"], tuple(values["changes"]))
+            self.facts[image] = ImageFacts(tuple(outcome["shape"]), outcome["depth"], outcome["changes"])

@@ -1,4 +1,4 @@
-"""One set of images, from its sweeps to its part of the study."""
+"""Measuring one set of images, and putting its part of the study together."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from ratelab.eval.running.published import Published, default_anchor, find_ancho
 from ratelab.eval.running.session import Session
 from ratelab.eval.running.sources import ImageSet
 from ratelab.eval.running.sweeps import DEFAULT_RANGE, SweepPoint
-from ratelab.eval.running.views import make_views, spread_rows
+from ratelab.eval.running.views import make_views
 from ratelab.eval.study import CodecRecord, Failure, ImageRecord, SetResults, SettingRecord, baseline
 
 _PLAIN = str, int, float, list, tuple, dict
@@ -47,7 +47,7 @@ def measure_set(
     else:
         anchor = find_anchor(plan.anchor, accepted.values(), published)
     harness = Harness(sources, list(accepted.values()), session, plan)
-    windows = harness.sweep(anchor, others.get(anchor or ""))
+    harness.sweep(anchor, others)
     averages = Averages(harness)
     records = {c.name: _record(c, harness, has_curve=c.name in averages.curves) for c in candidates}
     curves = {
@@ -74,7 +74,7 @@ def measure_set(
         anchor=anchor if anchor in curves | others else None,
         method=plan.method,
         average=averages.average,
-        ranges=dict.fromkeys(others, plan.range or DEFAULT_RANGE) | windows,
+        ranges=dict.fromkeys(others, plan.range or DEFAULT_RANGE) | harness.windows(anchor, others),
         range_is_given=plan.range is not None,
         lossless=sorted(averages.lossless, key=lambda result: result.bpp),
         images=[sources[image].name for image in averages.images],
@@ -92,14 +92,7 @@ def measure_set(
         ],
     )
     titles = {accepted[name]: curves[name].title for name in results.beside_peers(curves)}
-    shown = {
-        sources[image]: {
-            c: {setting: float(rows["bpp"][image]) for setting, rows in averages.points[c.name].items()}
-            for c in titles
-        }
-        for image in averages.images[spread_rows(len(averages.images), len(curves), plan.views)]
-    }
-    results.views = list(make_views(session, shown, titles))
+    results.views = list(make_views(harness, averages, titles))
     return results
 
 
@@ -133,31 +126,26 @@ def _record(candidate: Candidate, harness: Harness, *, has_curve: bool) -> Codec
     shown = {key: value for key, value in codec.options.items() if isinstance(value, _PLAIN)}
     if isinstance(codec.settings, Mapping) and codec.settings:
         shown = dict(codec.settings)
-    if (
-        has_curve
-        and not others
-        and isinstance(codec, RlbCodec)
-        and codec.state_dict()
-        and not codec.single_rate
-    ):
+    is_one_model = has_curve and not others and not codec.single_rate
+    if is_one_model and isinstance(codec, RlbCodec) and codec.state_dict():
         shown["weights"] = codec.weights_hash().hex()
-    swept = ",".join(
-        point.label or f"{point.value:g}" for point in sorted(harness.rows.get(candidate.name, ()))
-    )
     kind = (
-        "models"
+        "folders"
+        if candidate.kind == "elsewhere"
+        else "models"
         if candidate.members
-        else {"member": "folders"}.get(candidate.sweep.kind, candidate.sweep.kind)
+        else candidate.sweep.kind
     )
+    swept = [point.label or f"{point.value:g}" for point in sorted(harness.rows.get(candidate.name, ()))]
     networks = candidate.networks() if has_curve else []
-    costs = [cost for network in networks if (cost := harness.kmacs[network]) and any(cost)]
+    costs = [cost for network in networks if (cost := harness.kmacs.get(network)) and any(cost)]
     is_counted = costs and len(costs) == len(networks)
     return CodecRecord(
         name=candidate.name,
         codec=codec.name,
-        settings=printable(_listed(shown)) or "defaults",
+        settings=printable(_as_text(shown)) or "defaults",
         version=printable(str(codec.library_version())) or f"ratelab {ratelab.__version__}",
-        sweep="lossless" if kind == "lossless" else f"{kind}:{swept}",
+        sweep=f"{kind}:{','.join(swept)}" if candidate.is_lossy else "lossless",
         fingerprint=" ".join(harness.session.fingerprint(one)[:12] for one in candidate.codecs()),
         specs=candidate.specs,
         same_format_as=codec.same_format_as,
@@ -170,15 +158,12 @@ def _record(candidate: Candidate, harness: Harness, *, has_curve: bool) -> Codec
     )
 
 
-def _listed(settings: Mapping[str, Any]) -> str:
-    """As a spec would have them, and not as Python prints them."""
-
-    def text(value: Any) -> str:
-        if isinstance(value, list | tuple):
-            return " ".join(map(text, value))
-        return str(value).lower() if isinstance(value, bool | None) else str(value)
-
-    return ", ".join(
-        _listed(value) if isinstance(value, Mapping) else f"{key}={text(value)}"
-        for key, value in settings.items()
-    )
+def _as_text(value: Any) -> str:
+    """Settings as a spec would have them, and not as Python prints them."""
+    if isinstance(value, Mapping):
+        return ", ".join(
+            ("" if isinstance(v, Mapping) else f"{key}=") + _as_text(v) for key, v in value.items()
+        )
+    if isinstance(value, list | tuple):
+        return " ".join(map(_as_text, value))
+    return str(value).lower() if isinstance(value, bool | None) else str(value)

@@ -62,7 +62,8 @@ class MetricCache:
         figures = {
             key: value for key, value in outcome.items() if key not in (*self._features, *self._by_name)
         }
-        # Two copies of an image may have different labels, and only a `prepare` can tell that labels changed.
+        # Two copies of an image may have different labels, so such a value is kept under the image's name.
+        # Only a metric's `prepare` can tell that its labels changed, so without one nothing is kept.
         for key, metric in self._by_name.items():
             if key in outcome and metric.prepare is not str:
                 figures[f"{key} {image_name}"] = outcome[key]

@@ -46,7 +46,7 @@ class Precoded(Codec):
 
 
 def setting_folders(root: Path, dataset: str, *, alone: bool) -> tuple[Path, ...]:
-    """For the set of that name. A study of one set may leave its name out of the folders."""
+    """The settings' folders for the set of that name. A study of one set may leave out the set's folder."""
     named = [path for path in _folders_in(root) if path.name.lower() == dataset.lower()]
     return _folders_in(named[0] if named else root) if named or alone or not dataset else ()
 
@@ -113,7 +113,7 @@ def _is_stream(path: Path) -> bool:
 
 
 def _picture_among(paths: list[Path], stem: Path) -> Path:
-    """One that is called decoded comes first, since one with the plain stem may then be the original."""
+    """A name such as k01_rec.png is preferred, since k01.png beside it may be the original."""
     rest = {path: path.stem.replace(stem.name, "", 1) for path in paths}
     for fits in (
         _DECODED.search,

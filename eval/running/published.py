@@ -50,7 +50,7 @@ def for_each_set(found: Sequence[Published], sets: Sequence[ImageSet]) -> dict[s
 
 
 def is_known_for(curve: Curve, images: ImageSet) -> bool:
-    """By its images' hashes, by being for Kodak when the images are, or by the user's word."""
+    """Whether a curve is for these images, by their hashes, by both being Kodak, or by the set's name."""
     return _is_meant_for(curve, images) and not curve.mismatch(images.curve)
 
 

@@ -29,6 +29,7 @@ from ratelab.eval.running.tasks import (
     TaskInput,
     View,
     failure_in,
+    read_original,
 )
 from ratelab.eval.running.workers import Job, Workers, start_workers
 from ratelab.tensors.devices import choose_device, device_of
@@ -57,18 +58,20 @@ class Session:
     def __post_init__(self) -> None:
         self.options = options = self.workers.options
         self.outcomes = MetricCache(self.cache, options.metrics)
-        self.read = functools.lru_cache(maxsize=1)(Source.read)  # requests come image by image
+        self._read = functools.lru_cache(maxsize=1)(Source.read)  # requests come image by image
         self.computed = self.cached = self._done = self._planned = 0
         self._fingerprints = {}
         for codec in self.workers.codecs:
-            place = (options.device or device_of(codec).type).partition(":")[0]
             # A codec without weights computes where it always does.
-            self._fingerprints[codec] = fingerprint(
-                codec, place if [*codec.parameters()] else "cpu", options.deep
-            )
+            place = (options.device or device_of(codec).type) if [*codec.parameters()] else "cpu"
+            self._fingerprints[codec] = fingerprint(codec, place.partition(":")[0], options.deep)
 
     def fingerprint(self, codec: Codec) -> str:
         return self._fingerprints[codec]
+
+    def original(self, source: Source) -> torch.Tensor:
+        """The image as the codecs get it."""
+        return read_original(self._read(source), self.options.deep).image()
 
     def run(self, requests: Iterable[Request], count: int) -> Iterator[tuple[Request, Outcome]]:
         """The outcome of each of `count` requests, in any order."""
@@ -105,10 +108,9 @@ class Session:
         assert source is not None
         prefix += f" {source.digest}"
         if candidate is not None and candidate.folders:
+            folder = candidate.folders[int(task.setting.value)]
             try:
-                picture, file = read_precoded(
-                    candidate.folders[int(task.setting.value)], source.name, candidate.images
-                )
+                picture, file = read_precoded(folder, source.name, candidate.images)
             except RatelabError as error:
                 return {"error": str(error)}
             prefix += f" {content_digest(picture)} {len(file)}"
@@ -121,7 +123,7 @@ class Session:
         if file is None and (earlier or isinstance(task, View)):
             file = self.cache.file(f"{prefix} {Point(task.setting).key}")
         try:
-            inputs = TaskInput(self.read(source), file, picture, source.name)
+            inputs = TaskInput(self._read(source), file, picture, source.name)
         except RatelabError as error:
             return {"unreadable": str(error)}
         return Job((codec,), task, inputs, (request, key, earlier))
@@ -133,7 +135,7 @@ class Session:
         if failure_in(outcome) is not None:
             return request, outcome
         file, errors = outcome.pop("file", None), outcome.pop("metric_errors", [])
-        if file is None:
+        if file is None:  # the job measured a file that it was given, or an estimate
             outcome, file = earlier | outcome, job.inputs.file if job.inputs.picture is None else None
         elif all(earlier.get(field) == outcome.get(field) for field in ("bpp", "mse")):
             outcome |= earlier  # only the file had left the cache, so the first times stay

@@ -23,7 +23,7 @@ class Source:
     name: str
     path: Path
     digest: str
-    """Of the file's bytes. Empty if they cannot be read."""
+    """A hash of the file's bytes. It is empty if they cannot be read."""
 
     def read(self) -> bytes:
         if content_digest(data := read_bytes(self.path)) != self.digest:

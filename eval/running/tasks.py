@@ -32,7 +32,8 @@ from ratelab.pixels import as_image, has_alpha, sample_depth, to_pillow
 from ratelab.tensors.devices import device_of, synchronize
 
 Outcome = dict[str, Any]
-"""JSON values, with bytes for `file` and for features. `error` is a codec's, and `unreadable` an image's."""
+"""A task's results: JSON values, and bytes for `file` and for features. A failed task has only `error` if
+the codec is at fault, or `unreadable` if the image is."""
 Result = TypeVar("Result")
 
 RATE_TOLERANCE = 0.02  # of a view's logarithmic rate
@@ -46,7 +47,7 @@ class RunOptions(NamedTuple):
     """What all of a run's tasks share."""
 
     metrics: Mapping[str, AnyMetric]
-    """Those beyond the built-in ones, by their keys in an outcome."""
+    """The metrics beyond the built-in ones, by their keys in an outcome."""
     device: str | None
     deep: bool
 
@@ -60,7 +61,7 @@ class TaskInput(NamedTuple):
     picture: bytes | None = None
     """The picture that the file was decoded to elsewhere."""
     name: str | None = None
-    """The image's, for metrics that look it up."""
+    """The image's name, for metrics that look it up."""
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,11 @@ class Original:
     """How it differs from its file, each as a phrase."""
 
     def image(self) -> Tensor:
-        return (
-            self.levels / 255 if self.depth == 8 else (self.levels * (self.peak / 255)).round_() / self.peak
-        )
-
-    @property
-    def peak(self) -> int:
-        return 2**self.depth - 1
+        peak = 2**self.depth - 1
+        return self.levels / 255 if self.depth == 8 else (self.levels * (peak / 255)).round_() / peak
 
     def alike(self, decoded: Tensor) -> Tensor:
-        """Its levels. Some formats give grey back as colour, or colourless RGB back as grey."""
+        """A picture's levels in this image's channels. Some formats turn grey into colour, or the reverse."""
         y = levels(as_image(decoded), self.depth)
         if len(y) == len(self.levels):
             return y
@@ -102,7 +98,7 @@ IDENTITY = _Identity()
 
 
 class Task(Protocol):
-    """Its `run` gets the job's codecs. If the job has an image, those follow the three that `Point` names."""
+    """It is called as `run(*codecs)`, or for an image as `run(original, inputs, options, *codecs)`."""
 
     def run(self, *arguments: Any, **keywords: Any) -> Outcome: ...
 
@@ -170,7 +166,7 @@ class View:
         return sizes | {"psnr": psnr, "file": buffer.getvalue()}
 
     def _search(self, codec: Codec, x: Tensor) -> bytes:
-        """Cheaper than `encode(bpp=…)`, which has to start from nothing."""
+        """The file nearest the rate. This starts from the known points, and `encode(bpp=…)` from nothing."""
         bpp, (low, high) = self.setting.value, codec.quality_range()
         miss_at = {quality: math.log(rate / bpp) for quality, rate in self.known}
         files: dict[float, bytes] = {}

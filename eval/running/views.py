@@ -10,11 +10,13 @@ import numpy as np
 from PIL import Image
 
 from ratelab.errors import RatelabError
+from ratelab.eval.running.averaging import Averages
 from ratelab.eval.running.candidates import Candidate, largest_first
+from ratelab.eval.running.harness import Harness
 from ratelab.eval.running.session import Request, Session
 from ratelab.eval.running.sources import Source
 from ratelab.eval.running.sweeps import SweepPoint
-from ratelab.eval.running.tasks import RATE_TOLERANCE, Outcome, View, failure_in, read_original
+from ratelab.eval.running.tasks import RATE_TOLERANCE, Outcome, View, failure_in
 from ratelab.eval.study import VIEW_SIDE
 from ratelab.pixels import to_pillow
 
@@ -29,24 +31,23 @@ POSITIONS = (0.15, 0.55)  # between the lowest and the highest log-rate that eve
 _CELL = 8
 
 
-def spread_rows(images: int, codecs: int, wanted: int) -> list[int]:
-    """The places of the evenly spread images that the viewer shows."""
-    count = min(wanted, images, max(MAX_PICTURES // (len(POSITIONS) * (codecs + 1)), 1)) if codecs else 0
-    return [int((i + 0.5) * images / count) for i in range(count)]
-
-
 def make_views(
-    session: Session, images: Mapping[Source, Measured], titles: Mapping[Candidate, str]
+    harness: Harness, averages: Averages, titles: Mapping[Candidate, str]
 ) -> Iterator[dict[str, Any]]:
-    """For each image at two rates: a part of the original, and the same part from each codec."""
-    wanted = [
-        (source, bpp, measured)
-        for source, measured in images.items()
-        for bpp in sorted({shared_rate(measured, position) for position in POSITIONS})
-    ]
+    """For a few evenly spread images at two rates: a part of the original, and that part from each codec."""
+    session, images = harness.session, averages.images
+    most = max(MAX_PICTURES // (len(POSITIONS) * (len(titles) + 1)), 1) if titles else 0
+    count, wanted = min(harness.plan.views, len(images), most), []
+    for image in (images[int((i + 0.5) * len(images) / count)] for i in range(count)):
+        measured = {
+            c: {setting: float(rows["bpp"][image]) for setting, rows in averages.points[c.name].items()}
+            for c in titles
+        }
+        rates = sorted({shared_rate(measured, position) for position in POSITIONS})
+        wanted += [(harness.sources[image], bpp, measured) for bpp in rates]
     for (source, bpp, _), outcomes in zip(wanted, pictures_near(session, wanted), strict=True):
         try:
-            original = to_pillow(read_original(session.read(source), session.options.deep).image())
+            original = to_pillow(session.original(source))
         except RatelabError:
             continue
         pictures = {c: Image.open(io.BytesIO(o["file"])) for c, o in outcomes.items() if "file" in o}

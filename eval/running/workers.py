@@ -37,15 +37,15 @@ _MOST_ON_WINDOWS = 61  # the limit of its wait on processes
 
 class Job(NamedTuple):
     codecs: tuple[Codec, ...]
-    """They are among the workers' own."""
+    """Some of the codecs that the workers were started with."""
     task: Task
     inputs: TaskInput = TaskInput()
     ticket: Any = None
-    """The caller's own. It stays in this process."""
+    """Whatever the caller needs to know the job by. It stays in this process."""
 
     @property
     def code(self) -> object:
-        """It is the same for jobs that run the same code."""
+        """This is equal for jobs that need the same compiled kernels."""
         return self.codecs, self.inputs.image is None
 
 
@@ -192,12 +192,12 @@ def _without_main() -> Iterator[None]:
 
 
 def _may_fork() -> bool:
-    """It is unsafe on macOS, and once CUDA is up."""
+    """A fork is unsafe on macOS, and once CUDA has started."""
     return sys.platform == "linux" and not torch.cuda.is_initialized()
 
 
 def _fork_loses_cuda() -> bool:
-    """It does once anything has called `torch.cuda.is_available()`. Only a fork can tell."""
+    """A fork cannot use CUDA once anything has called `torch.cuda.is_available()`. Only a fork can tell."""
     if not torch.backends.cuda.is_built():
         return False
     if not (child := os.fork()):
@@ -312,7 +312,7 @@ def _keep(parcel: _Parcel) -> _Parcel:
     return parcel
 
 
-def _versions_of(part: Codec | RunOptions) -> str:
+def _versions_of(part: Any) -> str:
     return (
         installation(part) if isinstance(part, Codec) else repr([m.prepare() for m in part.metrics.values()])
     )

@@ -69,6 +69,7 @@ def test_mutated_text(tmp_path, name, read):
         for _ in range(rng.randint(1, 4)):
             start = rng.randrange(len(text))
             text[start : start + rng.choice([0, 1, 1, 12])] = rng.choices(pieces, k=rng.randint(0, 2))
+        (tmp_path / name).unlink(missing_ok=True)  # a file that is written over goes to the disk at once
         (tmp_path / name).write_text("".join(text), "utf-8")
         with suppress(RatelabError):
             opened += bool(read(tmp_path / name))
@@ -87,6 +88,7 @@ def test_a_study_with_odd_values(tmp_path):
                 break
             holder = holder[key]
         holder[key] = rng.choice(ODD_VALUES)
+        (tmp_path / "study.json").unlink(missing_ok=True)
         (tmp_path / "study.json").write_text(json.dumps(document))
         with suppress(RatelabError):
             study = load_study(tmp_path)

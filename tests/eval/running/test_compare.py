@@ -176,6 +176,23 @@ def test_views_come_from_the_files_that_a_networks_sweep_left(quick, folder):
         assert [tile["bpp"] for tile in view["tiles"]] == pytest.approx([view["bpp"]] * 2, rel=0.05)
 
 
+def test_a_bit_map_is_of_the_level_that_is_shown(quick, folder):
+    asked = []
+
+    class Levels(Libjpeg):
+        rate_levels = {"low": 20.0, "high": 80.0}  # noqa: RUF012
+
+        def bit_map(self, x, quality=75):
+            asked.append(quality)
+            return torch.ones(x.shape[1:])
+
+        def cache_parts(self):
+            return None
+
+    quick(folder / "0.png", Levels()).crops(bpp=0.1, bits=True)
+    assert asked == [20]
+
+
 def test_flops_are_counted_as_pytorch_counts_them():
     from torch.utils.flop_counter import FlopCounterMode
 
@@ -242,6 +259,14 @@ def test_curves_overlap_on_noise_that_never_reaches_the_usual_range(tmp_path):
     Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64, 3), np.uint8)).save(tmp_path / "n.png")
     low, high = compare(tmp_path / "n.png", ["libjpeg", "openjpeg"], views=0).bd("openjpeg").range
     assert low < high < 28
+
+
+@pytest.mark.filterwarnings("ignore:dead")
+def test_ranges_follow_the_curve_that_stands_in_for_a_failed_anchor(quick, folder):
+    codecs, sweeps = {"dead": Fragile(widths=range(99)), "high": "webp"}, {"high": "quality:97,99"}
+    result = quick(folder / "0.png", codecs | {"free": "webp"}, sweeps=sweeps)
+    ranges = result._study.sets[0].ranges
+    assert result.anchor == "high" and ranges["free"][0] == min(result.curves["high"].results["psnr-rgb"])
 
 
 def test_codecs_swept_by_rate_share_their_rates_even_on_tiny_images(folder):
