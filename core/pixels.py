@@ -166,12 +166,15 @@ def drop_alpha(x: Tensor) -> Tensor:
 def psnr(x: Tensor, y: Tensor) -> float:
     """PSNR in dB over all channels, with both images rounded to the depth of `x`. Infinite if they are equal.
 
-    Images with alpha are laid on white first, as `ratelab measure` does.
-
     >>> x = torch.tensor([[[1000, 2000]]]) / 4095
     >>> round(psnr(x, x + 1 / 4095), 2)
     72.25
     """
     depth = sample_depth(x)
-    errors = to_levels(drop_alpha(x), depth).sub_(to_levels(drop_alpha(y), depth)).long()
+    errors = to_levels(x, depth).sub_(to_levels(y, depth)).long()
     return decibels_below((2**depth - 1) ** 2, int(errors.square_().sum()) / errors.numel())
+
+
+def psnr_on_white(x: Tensor, y: Tensor) -> float:
+    """The PSNR that `ratelab measure` gives. Alpha that is coded exactly would otherwise raise it."""
+    return psnr(drop_alpha(x), drop_alpha(y))
