@@ -24,6 +24,7 @@ TRELLIS = "ratelab.learned.entropy.trellis_model:TrellisModel"
 CLASSES = {
     "Conv.forward": [CONV],
     "BilinearBlock.with_bias": [CONV, BLOCK],
+    "run_stack": [CONV, BLOCK, "torch.nn:Sequential", f"{NETWORKS}.blocks:LevelBlock"],
     "Decoder.features": [CONV],
     "TrellisModel.stream_codebook": [TRELLIS],
     "LowBandModel.forward": [

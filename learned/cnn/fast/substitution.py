@@ -64,6 +64,7 @@ def kernels(note: Note, unchanged: Set[nn.Module] = frozenset()) -> dict[str, Ke
     return {
         f"{layers}.conv:Conv.forward": Kernel(_conv, lambda conv: [conv]),
         f"{layers}.blocks:BilinearBlock.with_bias": Kernel(_block, nn.Module.modules),
+        f"{cnn}.networks.blocks:run_stack": Kernel(float_blocks.run_stack, nn.Module.modules),
         f"{cnn}.networks.context:ContextModel.forward": Kernel(
             integer_context.LevelSender(note, unchanged), integer_context.outside_stacks
         ),

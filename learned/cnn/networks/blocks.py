@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ratelab.errors import RatelabError
 from ratelab.learned.fixed_point.arithmetic import in_fixed_point
 from ratelab.learned.layers.blocks import BilinearBlock, bias_of
+from ratelab.learned.layers.replaceable import replaceable
 
 DISTINCT_LEVELS = 4  # coarser levels have too few samples to learn anything of their own
 
@@ -24,6 +25,12 @@ def at_level(level: int) -> Iterator[None]:
         yield
     finally:
         _level.reset(token)
+
+
+@replaceable
+def run_stack(stack: nn.Module, x: Tensor, level: int) -> Tensor:
+    with at_level(level):
+        return stack(x)
 
 
 class LevelBlock(BilinearBlock):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ratelab.learned.cnn.networks.blocks import at_level, level_blocks
+from ratelab.learned.cnn.networks.blocks import level_blocks, run_stack
 from ratelab.learned.cnn.networks.conditioning import CONDITIONING_CHANNELS, Conditioning
 from ratelab.learned.cnn.networks.feedback import Feedback
 from ratelab.learned.cnn.networks.wavelet import LUMA_CHANNELS, PASS_SIZES, by_pass, reordered
@@ -121,8 +121,7 @@ class Pass(nn.Module):
 
     def forward(self, state: Tensor, known: Tensor, level: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The new state, the mean, the log scale and the tail. `known` holds what is decoded so far."""
-        with at_level(level):
-            state = self.block(state)
+        state = run_stack(self.block, state, level)
         sizes = [self.size, self.size, self.size * self.filter_count]
         log_scale, tail, blend = self.head(state).split(sizes, 1)
         first, *others = (self.filters(known) * blend.clamp(-LARGEST_BLEND, LARGEST_BLEND)).split(

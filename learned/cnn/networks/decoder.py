@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ratelab.learned.cnn.networks.blocks import at_level, level_blocks
+from ratelab.learned.cnn.networks.blocks import level_blocks, run_stack
 from ratelab.learned.cnn.networks.wavelet import FOLD, LEVEL_CHANNELS
 from ratelab.learned.fixed_point.arithmetic import signed_log
 from ratelab.learned.layers.conv import Conv
@@ -32,8 +32,7 @@ class Decoder(nn.Module):
 
     def forward(self, picture: Tensor, details: Tensor, state: Tensor, level: int) -> Tensor:
         """The residual, from the picture, the level's decoded details and the context's final state."""
-        with at_level(level):
-            folded = self.body(self.features(picture, details, state))
+        folded = run_stack(self.body, self.features(picture, details, state), level)
         return functional.pixel_shuffle(0.125 * folded, FOLD)[..., : picture.shape[2], : picture.shape[3]]
 
     @replaceable

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ratelab.learned.cnn.networks.blocks import at_level, level_blocks
+from ratelab.learned.cnn.networks.blocks import level_blocks, run_stack
 from ratelab.learned.cnn.networks.conditioning import CONDITIONING_CHANNELS, Conditioning
 from ratelab.learned.cnn.networks.context import LOW_DETAIL_CHANNELS, low_detail
 from ratelab.learned.cnn.networks.wavelet import LEVEL_CHANNELS
@@ -42,8 +42,7 @@ class Encoder(nn.Module):
             activity = functional.avg_pool2d(log_magnitude(finer), 2, ceil_mode=True)
         planes = conditioning.planes(level, own)
         features = concatenate(own, own.abs(), activity, signed_log(low_detail(low)), planes)
-        with at_level(level):
-            gain, offset = self.body(features).chunk(2, dim=1)
+        gain, offset = run_stack(self.body, features, level).chunk(2, dim=1)
         return details + 0.25 * (gain * own.clamp(-1, 1) + offset)
 
 

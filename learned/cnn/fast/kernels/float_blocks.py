@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from ratelab.learned.cnn.fast.kernels import float_conv, float_tiles
@@ -24,11 +24,12 @@ from ratelab.learned.cnn.fast.kernels.float_tiles import (
 )
 from ratelab.learned.cnn.fast.kernels.running import are_plain, derived, is_block
 from ratelab.learned.cnn.fast.kernels.winograd import tile_count
-from ratelab.learned.fixed_point.arithmetic import normalize_channels
+from ratelab.learned.cnn.networks.blocks import LevelBlock, at_level
+from ratelab.learned.fixed_point.arithmetic import in_fixed_point, normalize_channels
 from ratelab.learned.layers.blocks import NORMALIZED_EPSILON, NORMALIZED_GAIN, BilinearBlock, bias_of
 from ratelab.native.compilation import allocating_kernel, helper, whole
 from ratelab.native.threads import in_parts
-from ratelab.native.vectors import LANES, load, store, total, zeros
+from ratelab.native.vectors import LANES, aligned, load, store, total, zeros
 
 _RUN = AREA * TILES
 
@@ -46,7 +47,21 @@ class _Kept(NamedTuple):
     factors: np.ndarray  # a matrix for each run of tiles, or none without gradients
 
 
-def with_bias(block: BilinearBlock, x: Tensor, bias: Tensor | None) -> Any:
+def run_stack(stack: nn.Module, x: Tensor, level: int) -> Any:
+    """Without gradients, nothing else holds what passes between the layers, so the blocks overwrite it."""
+    if type(stack) is not nn.Sequential or torch.is_grad_enabled() or in_fixed_point():
+        return NotImplemented
+    given = x
+    with at_level(level):
+        for layer in stack:
+            y = NotImplemented
+            if type(layer) is LevelBlock and layer.runs_at(level):
+                y = with_bias(layer, x, layer.bias_at(level), in_place=x is not given)
+            x = layer(x) if y is NotImplemented else y
+    return x
+
+
+def with_bias(block: BilinearBlock, x: Tensor, bias: Tensor | None, *, in_place: bool = False) -> Any:
     """`block.with_bias(x, bias)`, to within rounding."""
     if not (float_conv.can_run(block, x) and is_block(block, x.shape[1])):
         return NotImplemented
@@ -55,8 +70,9 @@ def with_bias(block: BilinearBlock, x: Tensor, bias: Tensor | None) -> Any:
         return NotImplemented
     if torch.is_grad_enabled():
         return _Block.apply(block, x, block.factors.weight, bias, block.project.weight, block.project.bias)
-    result = new_images(x, x.shape[1])
-    _forward(block, as_images(x), new_images(x, x.shape[1]), bias, result, keep=False)
+    state = as_images(x)
+    result = state if in_place else new_images(x, x.shape[1])
+    _forward(block, state, bias, result, keep=False)
     return as_batch(result, x.shape[1])
 
 
@@ -64,8 +80,7 @@ class _Block(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, block: BilinearBlock, *tensors: Tensor) -> Tensor:
         x, _, bias, _, _ = tensors
-        normalized, result = new_images(x, x.shape[1]), new_images(x, x.shape[1])
-        kept = _forward(block, as_images(x), normalized, bias, result, keep=True)
+        kept = _forward(block, as_images(x), bias, result := new_images(x, x.shape[1]), keep=True)
         ctx.save_for_backward(*tensors, *map(torch.from_numpy, kept))
         ctx.transposed = derived(block, _transposed)
         return as_batch(result, x.shape[1])
@@ -107,20 +122,12 @@ def _transposed(block: BilinearBlock) -> _Weights:
     return _Weights(*map(float_conv.transposed_weights, (block.factors, block.project)))
 
 
-def _forward(
-    block: BilinearBlock,
-    state: np.ndarray,
-    normalized: np.ndarray,
-    bias: Tensor,
-    result: np.ndarray,
-    *,
-    keep: bool,
-) -> _Kept:
+def _forward(block: BilinearBlock, state: np.ndarray, bias: Tensor, result: np.ndarray, *, keep: bool) -> _Kept:
     assert block.project.bias is not None
     rows, tiles = state.reshape(-1, state.shape[3]), tile_count(state, SIDE)
     factors = np.empty((-(-tiles // TILES) * keep, _RUN + 1, len(bias)), np.float32)
-    kept = _Kept(normalized, np.empty(len(rows), np.float32), factors)
-    in_parts(_normalize, len(rows), len(rows), rows, normalized.reshape(rows.shape), kept.scales)
+    kept = _Kept(aligned(state.shape, np.float32), np.empty(len(rows), np.float32), factors)
+    in_parts(_normalize, len(rows), len(rows), rows, kept.normalized.reshape(rows.shape), kept.scales)
     biases = tuple(each.detach().contiguous().numpy() for each in (bias, block.project.bias))
     arguments = state, kept, derived(block, _stacked), biases, result
     in_parts(_add_tiles, tiles, 0 if keep else len(rows), *arguments)  # what is kept goes by whole runs

@@ -24,7 +24,7 @@ from ratelab.learned.cnn.fast.kernels.integer_layers import (
 )
 from ratelab.learned.cnn.fast.kernels.integer_passes import Heads
 from ratelab.learned.cnn.fast.kernels.running import derived, is_block, is_conv
-from ratelab.learned.cnn.networks.blocks import DISTINCT_LEVELS, LevelBlock, at_level
+from ratelab.learned.cnn.networks.blocks import DISTINCT_LEVELS, LevelBlock, run_stack
 from ratelab.learned.cnn.networks.conditioning import Conditioning
 from ratelab.learned.cnn.networks.context import LARGEST_INHERITANCE, LOW_FEATURES, Level, Pass, colour_gain
 from ratelab.learned.cnn.networks.wavelet import PASS_SIZES, STAGGERED_ORDER, by_pass
@@ -183,8 +183,8 @@ def _has_its_shapes(model: Any) -> bool:
 def _as_written(stack: nn.Module, state: Tensor | None, level: int) -> tuple[Tensor, np.ndarray]:
     """The stack's output, and that as counts."""
     assert state is not None
-    with checked_again(), at_level(level):
-        result = stack(state)
+    with checked_again():
+        result = run_stack(stack, state, level)
     if result.shape != state.shape:
         raise RatelabError(f"a pass's blocks turn a state of {tuple(state.shape)} into {tuple(result.shape)}")
     return result, _counts(result)
