@@ -11,8 +11,10 @@ import hashlib
 import inspect
 import json
 import operator
+import re
 import sys
 from collections.abc import Iterator
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -23,6 +25,8 @@ from torch import Tensor
 RECORD = Path(__file__).with_name("proven.json")
 _OURS = "ratelab.learned."
 _LIBRARIES = "torch", "numba", "contextlib", "functools", "typing", "builtins", "_contextvars", "ratelab"
+# A function's decorators, its first line, and the lines that are deeper, blank, comments or closing brackets.
+_FUNCTION = re.compile(r"(?P<indent> *)(@.*\n(?P=indent))*def .*\n(((?P=indent)[ )].*|\s*(#.*)?)\n)*")
 _IGNORED_FIELDS = ("annotation", "returns", "ctx", "kind", "type_comment")
 
 
@@ -77,23 +81,27 @@ def _record() -> dict[str, dict[str, str]]:
 @functools.cache
 def _digest_of_code(code: CodeType) -> str:
     """By its source, which must compile to this very code. The file may have been edited since its import."""
+    codes, lines = _file(code.co_filename)
     flags = code.co_flags | inspect.CO_OPTIMIZED  # which numba clears under a profiler
-    node = _functions_in(code.co_filename).get(code.replace(co_flags=flags))
-    return "other" if node is None else _hash(repr(_essence(node)))
+    found = _FUNCTION.match("\n".join([*lines[code.co_firstlineno - 1 :], ""]))
+    if found is None or code.replace(co_flags=flags) not in codes:
+        return "other"
+    try:  # Parsing whole files would take twice as long.
+        tree: Any = ast.parse(f"if 1:\n{found[0]}" if found["indent"] else found[0]).body[0]
+    except SyntaxError:
+        return "other"
+    return _hash(repr(_essence(tree.body[0] if found["indent"] else tree)))
 
 
 @functools.cache
-def _functions_in(path: str) -> dict[CodeType, ast.FunctionDef]:
+def _file(path: str) -> tuple[set[CodeType], list[str]]:
+    """What the file compiles to now, which Python has cached unless it was edited, and its lines."""
     try:
-        tree = ast.parse(Path(path).read_bytes())
-        module = compile(tree, path, "exec", dont_inherit=True)
-    except (OSError, SyntaxError):
-        return {}
-    members = [member for node in tree.body for member in (node, *getattr(node, "body", ()))]
-    functions = [node for node in members if isinstance(node, ast.FunctionDef)]
-    nodes = {(node.name, next(iter(node.decorator_list), node).lineno): node for node in functions}
-    starts = {code: (code.co_name, code.co_firstlineno) for code in codes_in(module)}
-    return {code: nodes[start] for code, start in starts.items() if start in nodes}
+        module = SourceFileLoader("file", path).get_code("file")
+        lines = Path(path).read_text("utf-8").split("\n")
+    except (OSError, SyntaxError, UnicodeError):
+        return set(), []
+    return set(codes_in(module)) if module else set(), lines
 
 
 def codes_in(code: CodeType) -> Iterator[CodeType]:
