@@ -1,4 +1,4 @@
-"""The payload of a `LearnedCodec`'s files. docs/exact.md gives its layout."""
+"""The payload of a `LearnedCodec`'s files. docs/payloads.md gives its layout."""
 
 from enum import IntEnum
 from typing import NamedTuple, Self

@@ -4,8 +4,8 @@ To learn it, read `networks/` and `model.py`. Each part here imports only from t
 
     codec.py      the options, the efforts and the shipped weights
     screen/       the palette for screenshots, diagrams and text
-    designs.py    which networks a set of weights belongs to
-    released/     the networks of v1 and v2, frozen
+    designs.py    which design a set of weights belongs to
+    released/     v1 and v2, frozen, which use none of the rest
     fast/         compiled kernels, and the one place that puts them in
     search/       effort=best
     model.py      the data flow

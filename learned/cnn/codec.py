@@ -108,7 +108,7 @@ class Cnn(AnyDesignCnn):
         self._note_options(version)
 
     def _note_options(self, weights: Weights) -> None:
-        """A saved model must not depend on what the defaults are when it is opened."""
+        """Record the weights and the sizes, so that a saved model does not depend on later defaults."""
         self._weights, known = weights, {"weights": weights, **self._sizes._asdict()}
         if type(self).__init__ is not Cnn.__init__:  # a subclass's constructor may not take them
             known = {key: value for key, value in known.items() if key in self.options}
@@ -243,7 +243,7 @@ class Cnn(AnyDesignCnn):
         return ScreenEncoder(x, host)
 
     def _meet_target(self, x: Tensor, search: Callable[[Callable[[float], bytes]], bytes]) -> bytes:
-        """Refining costs many passes, so it is done once, at the quality that a plain search finds."""
+        """Search for a file. `effort=best` refines the latents once, at the quality found without that."""
         colours, alpha = self.split_alpha(x)
         encode = self._encoder_near(colours, None)
         data = search(lambda quality: self.pack_file(x, encode(quality), alpha))

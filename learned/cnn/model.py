@@ -127,7 +127,7 @@ class WaveletCnn(LearnedCodec):
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
     ) -> dict[str, Tensor]:
         if self.band_weighting is not None:  # both are chosen by squared error, which would take texture out
-            return {"strength": strength.transmit(stream, None if x is None else strength.full(x))}
+            return {"strength": strength.transmit(stream, None if x is None else 1.0)}
         strengths, filters = None, None
         if x is not None:
             strengths, filters = in_float32(self)._choose_side_information(x, decoded, quality)

@@ -22,6 +22,14 @@ _MEAN_AND_SCALE = ("mean", "scale", "log_scale")
 _GAIN, _BIAS_GAIN = 8, 30
 
 
+def latent_features(y: Tensor) -> Tensor:
+    """Decoded values as a context: scaled, which predicts means, and as log magnitudes, which predict scales.
+
+    A network could learn the second half from the first, but that takes most of a short run.
+    """
+    return torch.cat([y / 8, y.abs().log1p()], dim=1)
+
+
 def _log_scales(biases: Tensor, predicted: Tensor) -> Tensor:
     """The scales start broad, because a value far out in a tail has no gradient."""
     return 2 + _BIAS_GAIN * biases + _GAIN * predicted

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ratelab.errors import RatelabError
-from ratelab.learned.contexts.coders import MakeCoder, MeanScale
-from ratelab.learned.contexts.features import latent_features
+from ratelab.learned.contexts.coders import MakeCoder, MeanScale, latent_features
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.layers.conv import Conv
 

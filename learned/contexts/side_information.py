@@ -2,8 +2,7 @@
 
 from torch import Tensor, nn
 
-from ratelab.learned.contexts.coders import MakeCoder, MeanScale
-from ratelab.learned.contexts.features import latent_features
+from ratelab.learned.contexts.coders import MakeCoder, MeanScale, latent_features
 from ratelab.learned.entropy.channel import Channel
 from ratelab.learned.entropy.scalar_models import FactorizedPrior
 from ratelab.learned.layers.conv import Conv

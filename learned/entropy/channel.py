@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratelab.learned.entropy.bits import decode_bits, encode_bits
 from ratelab.learned.entropy.range_coder import NO_TRELLIS, RangeDecoder, RangeEncoder
 
 
@@ -92,7 +91,7 @@ class Writer(Stream):
 
     def carry_bits(self, answers: np.ndarray | None, chances_of_no: np.ndarray) -> np.ndarray:
         assert answers is not None
-        encode_bits(self._encoder, self._checked(answers), chances_of_no)
+        self._encoder.encode_bits(self._checked(answers), chances_of_no)
         return answers
 
     def finish(self) -> bytes:
@@ -111,7 +110,7 @@ class Reader(Stream):
         return unflat(self._checked(decoded), rows), unflat(used_rows, rows)
 
     def carry_bits(self, answers: np.ndarray | None, chances_of_no: np.ndarray) -> np.ndarray:
-        return self._checked(decode_bits(self._decoder, chances_of_no))
+        return self._checked(self._decoder.decode_bits(chances_of_no))
 
     def is_at_the_end(self) -> bool:
         return self._decoder.is_at_the_end()

@@ -1,7 +1,7 @@
 """The base of entropy models for rounded latents: quantization, rates and files, all from one CDF."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,15 @@ from ratelab.learned.entropy.tokens import MAX_MAGNITUDE, PROBABILITY_BITS
 from ratelab.learned.fixed_point.arithmetic import snap
 
 _ESCAPE_MASS = 2.0**-20  # of a heavy-tailed distribution that is added to each, so that any value has a code
+
+
+class Latent(NamedTuple):
+    """What an entropy model writes or reads."""
+
+    symbols: Tensor | None  # which the decoder lacks
+    shape: torch.Size
+    where: Tensor | None
+    parameters: Parameters
 
 
 class EntropyModel(nn.Module):
@@ -64,7 +73,7 @@ class EntropyModel(nn.Module):
             shape, symbols = self._shape(values, latent_shape, parameters), None
             if values is not None:
                 symbols = (values - mean).round().nan_to_num().clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE).int()
-            decoded = snap(self._carry(channel, symbols, shape, where, parameters).float()) + mean
+            decoded = snap(self._carry(channel, Latent(symbols, shape, where, parameters)).float()) + mean
         else:
             assert values is not None and isinstance(channel, Estimator)
             rounded, relaxed = self.quantizer(values - mean)
@@ -87,27 +96,16 @@ class EntropyModel(nn.Module):
         escape = _ESCAPE_MASS / 2 / ((distance + 0.5).clamp(min=1) * (distance + 1.5))  # as `_escape_masses`
         return (upper - lower).clamp(min=0) + escape
 
-    def _carry(
-        self,
-        stream: Stream,
-        symbols: Tensor | None,
-        shape: torch.Size,
-        where: Tensor | None,
-        parameters: Parameters,
-    ) -> Tensor:
-        """Write or read the integers, and return them in `shape`."""
+    def _carry(self, stream: Stream, latent: Latent) -> Tensor:
+        """Write or read the integers, and return them in the latent's shape."""
+        symbols, shape, where, parameters = latent
         distributions = Distributions(self, shape, where, {k: _in_float32(v) for k, v in parameters.items()})
         if symbols is not None:
             distributions.check_limits()
-        sent = None if symbols is None else symbols.cpu().numpy().reshape(-1)[distributions.places]
-        decoded = np.zeros(shape, np.float32)
-        decoded.reshape(-1)[distributions.places] = carry_by_bisection(
-            stream,
-            sent,
-            len(distributions.places),
-            distributions.checked_cdf,
-            _escape_masses,
-            distributions.check_masses,
+        places, decoded = distributions.places, np.zeros(shape, np.float32)
+        sent = None if symbols is None else symbols.cpu().numpy().reshape(-1)[places]
+        decoded.reshape(-1)[places] = carry_by_bisection(
+            stream, sent, len(places), distributions.checked_cdf, _escape_masses, distributions.check_masses
         )
         return torch.from_numpy(decoded).to(distributions.device)
 
@@ -139,17 +137,8 @@ class ReleasedPrior(EntropyModel):
     """
 
     _released_cdf: ClassVar[Callable[..., Tensor]]
+    _carry_released: Callable[..., Tensor]  # as `_carry`
     _symmetric: ClassVar[bool] = True
-
-    def _carry_released(
-        self,
-        stream: Stream,
-        symbols: Tensor | None,
-        shape: torch.Size,
-        where: Tensor | None,
-        parameters: Parameters,
-    ) -> Tensor:
-        raise NotImplementedError
 
     def _likelihoods(self, offsets: Tensor, where: Tensor | None, parameters: Parameters) -> Tensor:
         if self.cdf != self._released_cdf:
@@ -158,17 +147,8 @@ class ReleasedPrior(EntropyModel):
         lower, upper = self._cdf_around(-offsets.abs() if self._symmetric else offsets, parameters)
         return (upper - lower).clamp(min=0) + 2.0 ** -(PROBABILITY_BITS + 1)
 
-    def _carry(
-        self,
-        stream: Stream,
-        symbols: Tensor | None,
-        shape: torch.Size,
-        where: Tensor | None,
-        parameters: Parameters,
-    ) -> Tensor:
-        if self.cdf != self._released_cdf:
-            return super()._carry(stream, symbols, shape, where, parameters)
-        return self._carry_released(stream, symbols, shape, where, parameters)
+    def _carry(self, stream: Stream, latent: Latent) -> Tensor:
+        return (super()._carry if self.cdf != self._released_cdf else self._carry_released)(stream, latent)
 
 
 def _escape_masses(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ratelab.learned.entropy.bisection import carry_by_bisection
 from ratelab.learned.entropy.channel import Channel, Stream
-from ratelab.learned.entropy.distributions import Parameters
-from ratelab.learned.entropy.entropy_model import ReleasedPrior
+from ratelab.learned.entropy.entropy_model import Latent, ReleasedPrior
 from ratelab.learned.entropy.scalar_models import bounded_log_scale
 from ratelab.learned.entropy.tokens import MAX_MAGNITUDE
 
@@ -45,15 +44,9 @@ class MixturePrior(ReleasedPrior):
             channel, values, where=where, logits=logits, log_scales=log_scales, means=means
         )
 
-    def _carry_released(
-        self,
-        stream: Stream,
-        symbols: Tensor | None,
-        shape: torch.Size,
-        where: Tensor | None,
-        parameters: Parameters,
-    ) -> Tensor:
+    def _carry_released(self, stream: Stream, latent: Latent) -> Tensor:
         """The search works in float64, and starts at each mixture's mean."""
+        symbols, shape, where, parameters = latent
         logits, log_scales, means = (parameters[name] for name in ("logits", "log_scales", "means"))
         decoded = means.new_zeros(shape)
         sent = torch.ones_like(decoded, dtype=torch.bool) if where is None else where.expand_as(decoded)

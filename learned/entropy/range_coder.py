@@ -4,6 +4,8 @@ Trellis-coded quantization needs that: the parity of each symbol picks the table
 coders take all tables before they decode, or cost a Python call for each symbol.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ratelab.learned.entropy.tokens import (
@@ -15,12 +17,13 @@ from ratelab.learned.entropy.tokens import (
     token_of,
 )
 from ratelab.learned.entropy.trellis import QUANTIZER_OF, next_state
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import compiled, kernel
 
 _WINDOW_BYTES = 7
 _WINDOW = 1 << 8 * _WINDOW_BYTES
 _SMALLEST_RANGE = _WINDOW >> 8
 _MAX_SYMBOL_BYTES = 7  # 24 bits for the token, 21 extra and a sign, and rounding
+_TOTAL = 1 << PROBABILITY_BITS
 NO_TRELLIS = 1 << 30
 
 
@@ -35,6 +38,12 @@ class RangeEncoder:
         self._low, self._range, self._length = _encode(
             self._bytes, self._low, self._range, self._length, symbols, rows, tables
         )
+
+    def encode_bits(self, answers: np.ndarray, chances_of_no: np.ndarray) -> None:
+        """Append each answer as token 0, under a table whose first interval is that of the answer."""
+        edges = _edges(chances_of_no)
+        tables = np.stack([np.where(answers, edges, 0), np.where(answers, _TOTAL, edges)], 1).astype(np.int32)
+        self.encode(np.zeros_like(edges), np.arange(len(edges), dtype=np.int32), tables)
 
     def finish(self) -> bytes:
         """A short stream that ends inside the final range, given that the decoder reads zeros after it."""
@@ -65,13 +74,22 @@ class RangeDecoder:
         self.state = _decode(self.data, *self.state, symbols, used_rows, tables, first_trellis_row)
         return symbols, used_rows
 
+    def decode_bits(self, chances_of_no: np.ndarray) -> np.ndarray:
+        answers, table = np.empty(len(chances_of_no), np.bool_), np.empty((1, 2), np.int32)
+        self.state = _decode_bits(self.data, *self.state, _edges(chances_of_no), table, answers)
+        return answers
+
     def is_at_the_end(self) -> bool:
         """Whether the symbols so far are all that were written. After a wrong table they seldom seem so."""
         value, _, position = self.state
         return value < _SMALLEST_RANGE and len(self.data) <= position - _WINDOW_BYTES + 1
 
 
-@compiled(_nrt=False, error_model="numpy")
+def _edges(chances: np.ndarray) -> np.ndarray:
+    return np.rint(np.nan_to_num(chances) * _TOTAL).clip(1, _TOTAL - 1).astype(np.int32)
+
+
+@kernel
 def _encode(
     out: np.ndarray,
     low: int,
@@ -104,15 +122,12 @@ def _encode(
                 length += 1
                 low = low % _SMALLEST_RANGE << 8
                 span <<= 8
-            start, size, bits = (
-                2 * (magnitude - FIRST_MAGNITUDE[token]) + (symbols[i] < 0),
-                1,
-                PLAIN_BITS[token],
-            )
+            start = 2 * (magnitude - FIRST_MAGNITUDE[token]) + (symbols[i] < 0)
+            size, bits = 1, PLAIN_BITS[token]
     return low, span, length
 
 
-@compiled(_nrt=False, error_model="numpy")
+@kernel
 def _decode(
     data: np.ndarray,
     value: int,
@@ -128,17 +143,30 @@ def _decode(
         if rows[i] == SKIP:
             continue
         in_trellis = rows[i] >= first_trellis_row
-        if not in_trellis:
+        if in_trellis:
+            rows[i] += QUANTIZER_OF[state]
+        else:
             # By far the commonest case: a zero so likely that no byte is read.
             share = (span >> PROBABILITY_BITS) * tables[np.uint32(rows[i]), 1]
             if value < share and share >= _SMALLEST_RANGE:
                 span = share
                 continue
-        if in_trellis:
-            rows[i] += QUANTIZER_OF[state]
         symbols[i], value, span, position = decode_symbol(data, value, span, position, tables, rows[i])
         if in_trellis:
             state = next_state(state, symbols[i])
+    return value, span, position
+
+
+@kernel
+def _decode_bits(
+    data: np.ndarray, value: int, span: int, position: int, edges: np.ndarray, table: np.ndarray, answers: Any
+) -> tuple[int, int, int]:
+    for i in range(len(edges)):
+        unit = span >> PROBABILITY_BITS
+        value = min(value, unit * _TOTAL - 1)  # only a damaged stream lies past the last interval
+        answers[i] = value >= unit * edges[i]
+        table[0, 0], table[0, 1] = (edges[i], _TOTAL) if answers[i] else (0, edges[i])
+        _, value, span, position = decode_symbol(data, value, span, position, table, 0)
     return value, span, position
 
 

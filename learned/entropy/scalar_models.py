@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from ratelab.errors import check_choice
 from ratelab.learned.entropy.channel import Channel, Stream
-from ratelab.learned.entropy.distributions import Parameters
-from ratelab.learned.entropy.entropy_model import ReleasedPrior
+from ratelab.learned.entropy.entropy_model import Latent, ReleasedPrior
 from ratelab.learned.entropy.quantization import Quantizer
 from ratelab.learned.entropy.tokens import FIRST_MAGNITUDE, SKIP, cumulative_frequencies, token_masses
 from ratelab.learned.fixed_point.arithmetic import portable_exp, snap
@@ -45,16 +44,9 @@ class FactorizedPrior(ReleasedPrior):
         mean = snap(self.centres).view(1, -1, 1, 1)
         return super().forward(channel, values, latent_shape=(1, len(self.centres), *size), mean=mean)
 
-    def _carry_released(
-        self,
-        stream: Stream,
-        symbols: Tensor | None,
-        shape: torch.Size,
-        where: Tensor | None,
-        parameters: Parameters,
-    ) -> Tensor:
-        rows = torch.arange(shape[1], dtype=torch.int32, device=parameters["mean"].device)
-        return stream.carry(symbols, rows.view(1, -1, 1, 1).expand(shape), self._tables())[0]
+    def _carry_released(self, stream: Stream, latent: Latent) -> Tensor:
+        rows = torch.arange(latent.shape[1], dtype=torch.int32, device=latent.parameters["mean"].device)
+        return stream.carry(latent.symbols, rows.view(1, -1, 1, 1).expand(latent.shape), self._tables())[0]
 
     def _log_sharpness(self) -> Tensor:
         # The factor doubles the scales' learning rate, so that they keep up with the transforms at first.
@@ -102,21 +94,10 @@ class ConditionalPrior(ReleasedPrior):
             channel, values, where=where, log_scale=bounded_log_scale(log_scale), mean=mean
         )
 
-    def _carry_released(
-        self,
-        stream: Stream,
-        symbols: Tensor | None,
-        shape: torch.Size,
-        where: Tensor | None,
-        parameters: Parameters,
-    ) -> Tensor:
-        rows = (
-            ((parameters["log_scale"] - _MIN_LOG_SCALE) * _SCALES_PER_E)
-            .round()
-            .nan_to_num()
-            .int()
-            .expand(shape)
-        )
+    def _carry_released(self, stream: Stream, latent: Latent) -> Tensor:
+        symbols, shape, where, parameters = latent
+        index = (parameters["log_scale"] - _MIN_LOG_SCALE) * _SCALES_PER_E
+        rows = index.round().nan_to_num().int().expand(shape)
         if where is not None:
             rows = torch.where(where, rows, SKIP)
             symbols = None if symbols is None else torch.where(where, symbols, 0)  # as the decoder has them

@@ -39,9 +39,7 @@ def tokens_of(magnitudes: Tensor) -> Tensor:
     if int(magnitudes.max()) < DIRECT_TOKENS:
         return magnitudes
     edges = torch.from_numpy(FIRST_MAGNITUDE[1:]).to(magnitudes)
-    return torch.bucketize(magnitudes.permute(0, 2, 3, 1), edges, out_int32=True, right=True).permute(
-        0, 3, 1, 2
-    )
+    return torch.bucketize(magnitudes.movedim(1, 3), edges, out_int32=True, right=True).movedim(3, 1)
 
 
 def token_masses(survival: np.ndarray) -> np.ndarray:

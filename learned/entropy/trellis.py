@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ratelab.learned.entropy.tokens import MAX_MAGNITUDE, SKIP, token_of
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import allocating_kernel, compiled
 
 # Ungerboeck's 256-state code for one-dimensional signals, 515 and 362 in octal, as a shift register that
 # takes each new bit at the top. Two neighbouring states then always lead to the same two states.
@@ -35,7 +35,7 @@ def next_state(state: int, index: int) -> int:
     return state >> 1 | (index & 1 ^ _PARITY_OF[state]) << _MEMORY - 1
 
 
-@compiled()
+@allocating_kernel
 def search(
     targets: np.ndarray,
     rows: np.ndarray,

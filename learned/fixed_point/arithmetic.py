@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import allocating_kernel
 
 ACTIVATION_BITS = 10
 LOG_TABLE_STEPS = 64  # entries for each unit of the argument
@@ -89,7 +89,7 @@ def normalize_channels(x: Tensor, gain: float, epsilon: float) -> Tensor:
     return result.permute(0, 3, 1, 2)
 
 
-@compiled()
+@allocating_kernel
 def _normalize_rows(rows: np.ndarray, gain: float, epsilon: float) -> np.ndarray:
     """The sums are of integers. The rest is single IEEE 754 operations, which numba never fuses."""
     result, unit, channels = np.empty_like(rows), 2.0**ACTIVATION_BITS, rows.shape[1]

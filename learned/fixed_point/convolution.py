@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ratelab.learned.fixed_point.arithmetic import ACTIVATION_BITS, in_fixed_point
-from ratelab.native.compilation import compiled
+from ratelab.native.compilation import compiled, kernel
 
 
 class Precision(NamedTuple):
@@ -40,8 +40,8 @@ _STRIP_POSITIONS = 1536  # keeps a strip in the cache while all taps pass over i
 
 def has_fixed_point_form(layer: nn.Conv2d) -> bool:
     """Whether it is square and dense, has a bias, and pads with zeros to keep the size."""
-    (kernel, other), stride = layer.kernel_size, layer.stride[0]
-    square = (other, layer.stride, layer.padding) == (kernel, (stride, stride), (kernel // 2,) * 2)
+    (side, other), stride = layer.kernel_size, layer.stride[0]
+    square = (other, layer.stride, layer.padding) == (side, (stride, stride), (side // 2,) * 2)
     dense = (layer.dilation, layer.groups, layer.padding_mode) == ((1, 1), 1, "zeros")
     return square and dense and layer.bias is not None
 
@@ -54,34 +54,32 @@ def snap_weights(weights: Tensor, precision: Precision) -> Tensor:
 
 def fixed_point_conv(x: Tensor, weight: Tensor, bias: Tensor, stride: int, precision: Precision) -> Tensor:
     """A convolution that `has_fixed_point_form`, in float64 on the CPU."""
-    (batch, channels, height, width), kernel = x.shape, weight.shape[2]
+    (batch, channels, height, width), side = x.shape, weight.shape[2]
     weight, bias = (_integers(values, precision.weight_bits) for values in (weight, bias))
     taps, bias = weight.permute(2, 3, 1, 0).flatten(1, 2).contiguous(), bias * 2**precision.input_bits
-    fan_in_bits = (channels * kernel**2 - 1).bit_length()
+    fan_in_bits = (channels * side**2 - 1).bit_length()
     limit = 2.0 ** (_SUM_BITS[precision] - precision.weight_bits - _WEIGHT_LIMIT_BITS - fan_in_bits)
     narrow_norm = 0.0
     if precision != FINE and _float32_products_are_exact():
         # Cauchy–Schwarz: no partial sum passes 2^24 while every position's input has a smaller norm.
-        reach = kernel * float(weight.flatten(1).norm(dim=1).max()) + 1
+        reach = side * float(weight.flatten(1).norm(dim=1).max()) + 1
         narrow_norm = 0.99 * (2**24 - float(bias.abs().max())) / reach
     unit = 2.0 ** (ACTIVATION_BITS - sum(precision))  # a power of two moves the point and loses nothing
     operands = functools.cache(lambda dtype: ((taps * unit).to(dtype).unbind(), (bias * unit).to(dtype)))
 
     source = x.detach().cpu().double().permute(0, 2, 3, 1).contiguous().numpy()
     rows = min(max(_STRIP_POSITIONS // width, 1), height)
-    strips = functools.cache(
-        lambda dtype: torch.empty(rows + kernel - 1, width, kernel * channels, dtype=dtype)
-    )
+    strips = functools.cache(lambda dtype: torch.empty(rows + side - 1, width, side * channels, dtype=dtype))
     result = torch.empty(batch, height, width, len(weight), dtype=torch.float64, device="cpu")
     for image, top in itertools.product(range(batch), range(0, height, rows)):
         count = min(rows, height - top)
         for dtype in (torch.float32, torch.float64) if narrow_norm else (torch.float64,):
-            strip = strips(dtype)[: count + kernel - 1]
+            strip = strips(dtype)[: count + side - 1]
             if _lay_out(source[image], top, 2.0**precision.input_bits, limit, strip.numpy()) < narrow_norm:
                 break
         (matrices, offset), inputs = operands(dtype), strip.flatten(0, 1)
         sums = torch.addmm(offset, inputs[: count * width], matrices[0])
-        for row in range(1, kernel):
+        for row in range(1, side):
             sums.addmm_(inputs[row * width : (row + count) * width], matrices[row])
         outputs = result[image, top : top + count].view(-1).numpy()
         _from_counts(sums.double().view(-1).numpy(), precision == FINE, outputs)
@@ -114,7 +112,7 @@ def _lay_out(image: np.ndarray, top: int, scale: float, limit: float, strip: np.
     return largest**0.5
 
 
-@compiled()
+@kernel
 def _from_counts(counts: np.ndarray, rounded: bool, values: np.ndarray) -> None:
     for i in range(len(counts)):  # adding 0 turns −0 into +0, as integers would have it
         values[i] = (np.rint(counts[i]) if rounded else counts[i]) * 2.0**-ACTIVATION_BITS + 0.0

@@ -1,1 +1,1 @@
-"""What a file holds, in order: the pyramid in tiles, the decoder network's strengths, and fitted filters."""
+"""The bitstream, in its order: the pyramid in tiles, the decoder network's strengths, and fitted filters."""

@@ -36,9 +36,9 @@ def compare_forms(context: nn.Module) -> None:
 
 
 def _trials(context: nn.Module) -> Iterator[tuple[str, Callable[[Tensor], Tensor], Tensor, float]]:
-    """A function's name, the function, an input that needs no rounding, and what its weights' may add."""
-    steps = torch.arange(-360, 360, dtype=torch.float32, device="cpu")
-    values = (steps * steps.abs() / arithmetic.LOG_TABLE_STEPS).view(1, 45, 4, 4)  # on the logarithms' table
+    """A function's name, the function, an input that needs no rounding, and the error of rounded weights."""
+    steps = torch.arange(-384, 384, dtype=torch.float32, device="cpu")
+    values = (steps * steps.abs() / arithmetic.LOG_TABLE_STEPS).clamp(-2000, 2000).view(1, 48, 4, 4)
     yield "log_magnitude", arithmetic.log_magnitude, values, 0
     yield "signed_log", arithmetic.signed_log, values, 0
     normalize = functools.partial(arithmetic.normalize_channels, gain=1.0, epsilon=2.0**-4)
@@ -50,8 +50,9 @@ def _trials(context: nn.Module) -> Iterator[tuple[str, Callable[[Tensor], Tensor
         if isinstance(conv, Conv) and has_fixed_point_form(conv)
         if 0 < conv.weight.abs().max() < LARGEST_WEIGHT
     }
-    for conv in kinds.values():  # One channel at each position is not zero, so few weights meet in a sum.
+    for conv in kinds.values():
+        # Each position has one channel that is not zero, from -8 to 7, so that few weights meet in a sum.
         channels = functional.one_hot(steps[:16].long() % conv.in_channels, conv.in_channels)
-        x = (channels.T * steps[352:368]).reshape(1, -1, 4, 4)
+        x = (channels.T * steps[376:392]).reshape(1, -1, 4, 4)
         rounding = (8 * conv.kernel_size[0] ** 2 + 1) * 2.0 ** -(conv.precision.weight_bits + 1)
         yield type(conv).__name__, functools.partial(Conv.forward, in_float32(conv, on_cpu=True)), x, rounding

@@ -35,15 +35,11 @@ def choose(x: Tensor, plain: Tensor, corrected: Tensor, distortion_weight: Tenso
     return 1 + torch.tensor(list(_BITS_OF_SYMBOL))[torch.cat(rows, 2)].double() / 2
 
 
-def full(x: Tensor) -> Tensor:
-    """A strength of 1 for each block."""
-    return torch.ones(1, 1, *halved((x.shape[2], x.shape[3]), BLOCK_BITS), dtype=torch.float64, device="cpu")
-
-
-def transmit(stream: Stream, strengths: Tensor | None) -> Tensor:
-    symbols = None if strengths is None else 2 * (strengths - 1)
+def transmit(stream: Stream, strengths: Tensor | float | None) -> Tensor:
+    """Send each block's strength, or one number for them all. Return each block's."""
     blocks = halved((stream.shape[2], stream.shape[3]), BLOCK_BITS)
     log_scale = torch.full((1, 1, *blocks), _LOG_SCALE, dtype=torch.float64, device="cpu")
+    symbols = None if strengths is None else 2 * (strengths - torch.ones_like(log_scale))
     return 1 + ConditionalPrior("laplace")(stream, symbols, log_scale) / 2
 
 

@@ -56,12 +56,8 @@ class BandWeighting(nn.Module):
     @torch.no_grad()
     def step_map(self, own: Bands, quality: Tensor) -> Tensor:
         """(N, 1, ⌈H/32⌉, ⌈W/32⌉)."""
-        return (
-            self.unrounded_map(features(own), quality)
-            .nan_to_num()
-            .round()
-            .clamp(-LARGEST_VALUE, LARGEST_VALUE)
-        )
+        values = self.unrounded_map(features(own), quality)
+        return values.nan_to_num().round().clamp(-LARGEST_VALUE, LARGEST_VALUE)
 
     def unrounded_map(self, features: Tensor, quality: Tensor) -> Tensor:
         return _MAP_UNITS * self.analysis(_with_quality(features, quality))

@@ -1,1 +1,1 @@
-"""`effort=best`: a search, for one image, among the inputs that the same decoder accepts."""
+"""`effort=best`: a search for one image's best orientation and latents. The decoder is the same."""

@@ -28,7 +28,7 @@ def surrogate_gradients() -> AbstractContextManager[None]:
 def _code(code: Callable[..., Any], *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     *first, values, mean, log_scale, tail, present = arguments
     coded, residual, features = code(*first, values, mean, _damped(log_scale), _damped(tail), present)
-    if features.shape[1] % coded.shape[1] == 0:  # or someone has changed them, and they keep their tangents
+    if features.shape[1] % coded.shape[1] == 0:  # features of another shape keep their own gradients
         features = features.detach() + secants(context.pass_features, coded, residual, values)
     return coded, residual, features
 

@@ -43,7 +43,7 @@ def x(photo):
 
 @pytest.fixture
 def cnn(newest_cnn, monkeypatch):
-    monkeypatch.setattr(fitted_filter, "transmit", lambda *_: torch.zeros(1, 117))  # none, as in estimates
+    monkeypatch.setattr(fitted_filter, "transmit", lambda *_: torch.zeros(1, 3))  # none, as in estimates
     return newest_cnn(noise=0.05)
 
 

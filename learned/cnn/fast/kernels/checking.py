@@ -1,4 +1,4 @@
-"""Leaving `portable_arithmetic` for a kernel, which is exact by itself, and going back for a user's layer."""
+"""Switches that turn the check of each op off for a kernel, which is exact, and on for a user's layer."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

@@ -53,12 +53,9 @@ def _with_latents(from_latents: nn.Conv2d, features: Tensor, details: Tensor, st
     """`features` plus what the 1×1 layer makes of the details and the state. It may overwrite `features`."""
     assert from_latents.bias is not None
     images, inputs = as_images(features), (x.detach().movedim(1, 3).contiguous() for x in (details, state))
-    weights = (
-        derived(from_latents, float_conv.stacked_weights),
-        from_latents.bias.detach().contiguous().numpy(),
-    )
+    weights, bias = derived(from_latents, float_conv.stacked_weights), from_latents.bias.detach().contiguous()
     lines = [x.reshape(-1, *x.shape[2:]) for x in (images, *(x.numpy() for x in inputs))]
-    in_parts(_add_rows, len(lines[0]), images[..., 0].size, *lines, *weights)
+    in_parts(_add_rows, len(lines[0]), images[..., 0].size, *lines, weights, bias.numpy())
     return as_batch(images, features.shape[1])
 
 
@@ -71,9 +68,8 @@ def _compress(values: np.ndarray) -> None:
         ratio = (mantissa - _single(1)) / (mantissa + _single(1))
         square = ratio * ratio
         series = _single(2) + square * (_single(2 / 3) + square * (_single(2 / 5) + square * _single(2 / 7)))
-        values[i] = math.copysign(
-            _single(np.int32(bits >> 23)) * _single(math.log(2)) + ratio * series, values[i]
-        )
+        size = _single(np.int32(bits >> 23)) * _single(math.log(2)) + ratio * series
+        values[i] = math.copysign(size, values[i])
 
 
 @allocating_kernel
@@ -99,9 +95,8 @@ def _fold_rows(start: int, stop: int, pictures: np.ndarray, folded: np.ndarray) 
                 mean = (blocks[x] + blocks[x + 1] + blocks[x + 2]) / _single(count)
                 for i in range(FOLD**2):
                     value = picture[np.uint32(FOLD * y + i // FOLD), np.uint32(FOLD * x + i % FOLD)]
-                    folded[image, y, x, np.uint32(colour * FOLD**2 + i)] = _single(CONTRAST_GAIN) * (
-                        value - mean
-                    )
+                    channel = np.uint32(colour * FOLD**2 + i)
+                    folded[image, y, x, channel] = _single(CONTRAST_GAIN) * (value - mean)
         _compress(folded[image, y].reshape(-1))
 
 

@@ -77,11 +77,8 @@ def _multiply_rows(start: int, stop: int, planes: np.ndarray, errors: np.ndarray
                     first += own * load(terms, (j, x))
                     second += own * load(terms, (j + 1, x))
                     third += own * load(terms, (j + 2, x))
-                sums[y, i, j], sums[y, i, j + 1], sums[y, i, j + 2] = (
-                    total(first),
-                    total(second),
-                    total(third),
-                )
+                for k, found in enumerate((first, second, third)):
+                    sums[y, i, j + k] = total(found)
 
 
 @allocating_kernel

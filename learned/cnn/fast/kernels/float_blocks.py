@@ -122,7 +122,9 @@ def _transposed(block: BilinearBlock) -> _Weights:
     return _Weights(*map(float_conv.transposed_weights, (block.factors, block.project)))
 
 
-def _forward(block: BilinearBlock, state: np.ndarray, bias: Tensor, result: np.ndarray, *, keep: bool) -> _Kept:
+def _forward(
+    block: BilinearBlock, state: np.ndarray, bias: Tensor, result: np.ndarray, *, keep: bool
+) -> _Kept:
     assert block.project.bias is not None
     rows, tiles = state.reshape(-1, state.shape[3]), tile_count(state, SIDE)
     factors = np.empty((-(-tiles // TILES) * keep, _RUN + 1, len(bias)), np.float32)

@@ -10,19 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratelab.learned.cnn.fast.kernels import winograd
-from ratelab.learned.cnn.fast.kernels.integer_layers import (
-    ONE,
-    RUN,
-    SATURATION,
-    Layer,
-    add_sums,
-    integers,
-    largest_output,
-    layer_of,
-    magnitudes,
-    multiply,
-)
+from ratelab.learned.cnn.fast.kernels import integer_layers, winograd
+from ratelab.learned.cnn.fast.kernels.integer_layers import ONE, RUN, SATURATION, Layer, integers, magnitudes
 from ratelab.learned.cnn.fast.kernels.products import packed
 from ratelab.learned.cnn.fast.kernels.running import derived, is_block
 from ratelab.learned.cnn.fast.kernels.winograd import INTEGER_GAIN, SIDE, TILES, convolve, corner
@@ -108,14 +97,14 @@ def _add_changes(values: np.ndarray, state: np.ndarray, result: np.ndarray) -> N
 
 
 def largest_change(block: BilinearBlock, bias: Tensor) -> float:
-    """What neither a product of two factors nor the block's change to the state can pass."""
+    """An upper bound on each product of two factors, and on the block's change to the state."""
     factors = factor_bounds(block) * 2.0 ** -sum(NORMALIZED) + magnitudes(bias)
     products = factors.reshape(2, -1).prod(0)
-    return largest_output(block.project, products) + products.max()
+    return integer_layers.largest_output(block.project, products) + products.max()
 
 
 def in_halves(values: np.ndarray) -> np.ndarray:
-    """What a block has for each of its factors, along axis 0, with each half padded to whole vectors."""
+    """Pad each half of axis 0 to whole vectors. The halves belong to a block's two factors."""
     halves = values.reshape(2, -1, *values.shape[1:])
     padding = [(0, 0), (0, -halves.shape[1] % LANES), *[(0, 0)] * (values.ndim - 1)]
     return np.pad(halves, padding).reshape(-1, *values.shape[1:])
@@ -127,14 +116,14 @@ def factor_terms(weights: np.ndarray) -> np.ndarray:
 
 
 def factor_bounds(block: BilinearBlock) -> np.ndarray:
-    """What no sum of the 3×3 convolution can pass, before its bias, by the Cauchy–Schwarz inequality."""
+    """Upper bounds on the 3×3 convolution's sums, before its bias, by the Cauchy–Schwarz inequality."""
     weights = integers(block.factors.weight, NORMALIZED.weight_bits).reshape(block.factors.out_channels, -1)
     # A position's normalized inputs have a mean square of the gain's square at most, before they are rounded.
     return np.sqrt((weights**2).sum(1) * weights.shape[1]) * (NORMALIZED_GAIN * _NORMALIZED_ONE + 1)
 
 
 def block_of(block: BilinearBlock) -> Block | None:
-    """None if the weights are too large, by a factor of ten or more beyond any that training has given."""
+    """The block in integers. None if its weights could overflow, which takes ten times those of training."""
     if not all(weights.isfinite().all() for weights in block.parameters()):
         return None
     terms = INTEGER_GAIN * factor_terms(integers(block.factors.weight, NORMALIZED.weight_bits))
@@ -142,7 +131,7 @@ def block_of(block: BilinearBlock) -> Block | None:
         return None
     if largest_change(block, torch.tensor(LARGEST_WEIGHT)) >= HEADROOM:  # with any bias
         return None
-    project = layer_of(block.project.weight, block.project.bias)
+    project = integer_layers.layer_of(block.project.weight, block.project.bias)
     return Block(block.factors.in_channels, packed(terms.astype(np.int16)), project)
 
 
@@ -206,13 +195,12 @@ def _add_tiles(
             for i in range(4 * count):
                 a = cast(load(factors, (i, unit)), np.float64) + first_bias
                 b = cast(load(factors, (i, hidden + unit)), np.float64) + second_bias
-                store(
-                    multiplied, (0, i, unit), cast(clamp(rint(a * b * _PRODUCT_UNIT), SATURATION), np.int32)
-                )
-        multiply(project, multiplied, whole(0), whole(0), 4 * count, narrow, sums)
+                product = clamp(rint(a * b * _PRODUCT_UNIT), SATURATION)
+                store(multiplied, (0, i, unit), cast(product, np.int32))
+        integer_layers.multiply(project, multiplied, whole(0), whole(0), 4 * count, narrow, sums)
         for tile in range(count):
             _, top, left = corner(normalized, first + tile, SIDE)
             for i in range(4):
                 y, x = top + (i >> 1), left + (i & 1)
                 if y < height and x < width:
-                    add_sums(state, y, x, sums, 4 * tile + i, whole(SATURATION))
+                    integer_layers.add_sums(state, y, x, sums, 4 * tile + i, whole(SATURATION))

@@ -5,7 +5,7 @@ Its weights are derived from the model's whenever those change, so a trained mod
 
 import functools
 from collections.abc import Callable, Iterator, Set
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +16,8 @@ from ratelab.learned.cnn.fast.kernels import integer_blocks, integer_passes
 from ratelab.learned.cnn.fast.kernels.checking import checked_again
 from ratelab.learned.cnn.fast.kernels.integer_blocks import HEADROOM
 from ratelab.learned.cnn.fast.kernels.integer_inputs import extended, from_low
-from ratelab.learned.cnn.fast.kernels.integer_layers import (
-    ONE,
-    add_layer,
-    largest_output,
-    layer_of,
-)
-from ratelab.learned.cnn.fast.kernels.integer_passes import Heads
+from ratelab.learned.cnn.fast.kernels.integer_layers import ONE, add_layer, largest_output, layer_of
+from ratelab.learned.cnn.fast.kernels.integer_passes import heads_of
 from ratelab.learned.cnn.fast.kernels.running import derived, is_block, is_conv
 from ratelab.learned.cnn.networks.blocks import DISTINCT_LEVELS, LevelBlock, run_stack
 from ratelab.learned.cnn.networks.conditioning import Conditioning
@@ -38,11 +33,6 @@ _LEVELS = range(1, DISTINCT_LEVELS + 1)
 _LARGEST_FEATURE = 8  # the table of logarithms ends below it
 
 
-class _Pass(NamedTuple):
-    low_channels: int
-    heads: Heads
-
-
 class LevelSender:
     """Stands in for `ContextModel.forward` while one file is coded, so it looks at the weights only once."""
 
@@ -52,10 +42,8 @@ class LevelSender:
         self._integers = functools.cache(lambda model: derived(model, IntegerContext.of))
 
     def __call__(self, model: Any, channel: Channel, codebook: Codebook, level: Level) -> Any:
-        if (
-            not isinstance(channel, Stream)
-            or not in_fixed_point()
-            or type(level.conditioning) is not Conditioning
+        if not (
+            isinstance(channel, Stream) and in_fixed_point() and type(level.conditioning) is Conditioning
         ):
             return NotImplemented
         integers = self._integers(model)
@@ -95,7 +83,7 @@ class IntegerContext:
         self.from_coarser = {
             divmod(phase, 2): layer_of(weight[phase::4], bias[phase::4]) for phase in range(4)
         }
-        self.passes = [_integer_pass(each) for each in model.passes]
+        self.passes = [heads_of(each) for each in model.passes]
         self.blocks = _integer_blocks([each.block for each in model.passes], self.width, added)
 
     def __call__(
@@ -121,7 +109,7 @@ class IntegerContext:
                 for block, bias in self.blocks[index][min(level.number, DISTINCT_LEVELS) - 1]:
                     integer_blocks.add_block(state, block, bias)
             assert known is not None
-            means, rows = integer_passes.predict(each.heads, state, known)
+            means, rows = integer_passes.predict(each, state, known)
             if mask is not None:
                 absent = ~_array(mask)
                 means[absent], rows[absent] = 0, SKIP
@@ -181,7 +169,7 @@ def _has_its_shapes(model: Any) -> bool:
 
 
 def _as_written(stack: nn.Module, state: Tensor | None, level: int) -> tuple[Tensor, np.ndarray]:
-    """The stack's output, and that as counts."""
+    """Run a stack of blocks in PyTorch. Return its output, and the same as counts."""
     assert state is not None
     with checked_again():
         result = run_stack(stack, state, level)
@@ -205,9 +193,8 @@ def _integer_blocks(stacks: list[Any], width: int, added: float) -> list[list[li
         return None
     blocks = {layer: integer_blocks.block_of(layer) for layer in layers}
     for layer in layers:
-        added += integer_blocks.largest_change(
-            layer, torch.stack([_bias(layer, n).abs() for n in _LEVELS]).amax(0)
-        )
+        biases = torch.stack([_bias(layer, level) for level in _LEVELS])
+        added += integer_blocks.largest_change(layer, biases.abs().amax(0))
     if not (all(blocks.values()) and added < HEADROOM):
         return None
 
@@ -220,11 +207,6 @@ def _integer_blocks(stacks: list[Any], width: int, added: float) -> list[list[li
 
 def _bias(block: Any, level: int) -> Tensor:
     return LevelBlock.bias_at(block, level) if type(block) is LevelBlock else block.factors.bias
-
-
-def _integer_pass(model: Any) -> _Pass:
-    layers = (layer_of(conv.weight, conv.bias) for conv in (model.head, model.filters, model.spread))
-    return _Pass(model.low_channels, Heads(model.size, model.filter_count, *layers))
 
 
 def _array(x: Tensor) -> np.ndarray:

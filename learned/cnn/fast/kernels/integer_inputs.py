@@ -85,11 +85,8 @@ def _low_rows(
     for y in range(start, stop):
         for colour in range(3):
             for i in range(2):
-                above, own, below = (
-                    max(2 * y + i - 1, 0),
-                    min(2 * y + i, height - 1),
-                    min(2 * y + i + 1, height - 1),
-                )
+                own = min(2 * y + i, height - 1)
+                above, below = max(2 * y + i - 1, 0), min(own + 1, height - 1)
                 for x in range(2 * columns + 2):
                     at = np.uint32(min(max(x - 1, 0), width - 1))
                     plain[i, x] = low[colour, own, at]

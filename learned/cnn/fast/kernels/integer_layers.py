@@ -60,9 +60,8 @@ def layer_of(weight: Tensor, bias: Tensor | None) -> Layer:
     assert bias is not None
     outputs, inputs, side, _ = weight.shape
     taps = integers(weight, FINE.weight_bits).transpose(0, 2, 3, 1)
-    taps = np.pad(taps, [(0, 0)] * 3 + [(0, -inputs % (LANES if side == 1 else 2))]).reshape(
-        outputs, side, -1
-    )
+    padding = -inputs % (LANES if side == 1 else 2)
+    taps = np.pad(taps, [(0, 0)] * 3 + [(0, padding)]).reshape(outputs, side, -1)
     digits = taps[:, None]
     if np.abs(taps).max() >= 2**15:
         high = (taps + _WEIGHT_DIGIT // 2) // _WEIGHT_DIGIT
@@ -78,16 +77,14 @@ def layer_of(weight: Tensor, bias: Tensor | None) -> Layer:
 
 
 def magnitudes(weights: Tensor | None) -> np.ndarray:
-    """What their absolute values cannot pass, however they are rounded."""
+    """Upper bounds on the weights' absolute values, however they are rounded."""
     assert weights is not None
     return weights.detach().cpu().double().abs().numpy() + 2.0**-9
 
 
 def largest_output(conv: nn.Conv2d, largest_inputs: np.ndarray | float) -> float:
-    return (
-        float(np.max((magnitudes(conv.weight).sum((2, 3)) * largest_inputs).sum(1) + magnitudes(conv.bias)))
-        + 1
-    )
+    sums = (magnitudes(conv.weight).sum((2, 3)) * largest_inputs).sum(1) + magnitudes(conv.bias)
+    return float(sums.max()) + 1
 
 
 def bordered(height: int, width: int, channels: int) -> np.ndarray:

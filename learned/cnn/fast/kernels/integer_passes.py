@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratelab.learned.cnn.fast.kernels.integer_inputs import log_of, logarithms
-from ratelab.learned.cnn.fast.kernels.integer_layers import ONE, RUN, Layer, bordered, multiply
-from ratelab.learned.cnn.networks.context import LARGEST_BLEND
+from ratelab.learned.cnn.fast.kernels.integer_layers import ONE, RUN, Layer, bordered, layer_of, multiply
+from ratelab.learned.cnn.networks.context import LARGEST_BLEND, Pass
 from ratelab.learned.entropy.trellis_tables import residual_of, row_of
 from ratelab.native.compilation import allocating_kernel, whole
 from ratelab.native.threads import in_parts
@@ -18,9 +18,15 @@ class Heads(NamedTuple):
 
     size: int
     filter_count: int
+    low_channels: int
     head: Layer
     filters: Layer
     spread: Layer
+
+
+def heads_of(each: Pass) -> Heads:
+    layers = (layer_of(conv.weight, conv.bias) for conv in (each.head, each.filters, each.spread))
+    return Heads(each.size, each.filter_count, each.low_channels, *layers)
 
 
 def predict(heads: Heads, state: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +59,7 @@ def _predict_rows(
     means: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    size, filter_count, head, filters, spread = heads
+    size, filter_count, _, head, filters, spread = heads
     # The blends start inside a vector, so the last position's run on into a spare one.
     outputs = np.empty((RUN + 1, len(head.bias)), np.float64)
     filtered, spreads = np.empty((RUN, len(filters.bias)), np.float64), np.empty((RUN, LANES), np.float64)

@@ -60,7 +60,8 @@ def derived(module: Module, derive: Callable[[Module], Result]) -> Result:
     The weights' bytes are compared, since PyTorch's version counters miss a change through `.data`.
     """
     weights = *module.parameters(), *module.buffers()
-    stamp = [(p.shape, p.stride(), _bytes_of(p)) for p in weights], _layers_of(module)
+    layers = [(name, _settings_of(layer)) for name, layer in module.named_modules(remove_duplicate=False)]
+    stamp = [(p.shape, p.stride(), _bytes_of(p)) for p in weights], layers
     known = _derived.setdefault(module, {})
     entry = known.get(derive)
     if entry is None or entry[0] != stamp:
@@ -69,14 +70,8 @@ def derived(module: Module, derive: Callable[[Module], Result]) -> Result:
     return entry[1]
 
 
-def _layers_of(module: nn.Module) -> list[Any]:
-    return [
-        (
-            name,
-            [value for key, value in vars(layer).items() if key != "training" and isinstance(value, _PLAIN)],
-        )
-        for name, layer in module.named_modules(remove_duplicate=False)
-    ]
+def _settings_of(layer: nn.Module) -> list[Any]:
+    return [value for key, value in vars(layer).items() if key != "training" and isinstance(value, _PLAIN)]
 
 
 def _bytes_of(weights: Tensor) -> bytes:
