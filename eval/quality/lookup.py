@@ -16,7 +16,7 @@ _OTHER_COLUMNS = {"bpp", "bytes", "rate_raised", "image", "codec", "setting", "k
 
 
 def choose_metrics(given: Sequence[MetricLike] | MetricLike) -> dict[str, AnyMetric]:
-    """The metrics of a measurement, by key. Each has been seen to have its libraries and files.
+    """The metrics of a measurement, by key. Each is checked to have its libraries and files.
 
     Measuring needs no direction, since a curve shows its own. So a bare function is not tried for one.
     """

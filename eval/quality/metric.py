@@ -34,7 +34,7 @@ class Metric:
     _: KW_ONLY
     higher_is_better: bool
     label: str = ""
-    """On an axis. By default, the name."""
+    """Its label on a plot's axis. By default, that is its name."""
     best: float = 0.0
     """Its value for identical images. As a loss, a metric is its distance from this."""
     min_side: int = 1
@@ -75,7 +75,7 @@ class Metric:
         return self.function(*batches, names=list(names))
 
     def loss(self, original: "Tensor", decoded: "Tensor", names: Sequence[str] | None = None) -> "Tensor":
-        """What to minimize, (N,)."""
+        """The value to minimize for each image, (N,), which is the distance from `best`."""
         excess = self(original, decoded, names) - self.best
         return -excess if self.higher_is_better else excess
 
@@ -104,7 +104,7 @@ class SetMetric:
     _: KW_ONLY
     higher_is_better: bool = False
     label: str = ""
-    """On an axis. By default, the name."""
+    """Its label on a plot's axis. By default, that is its name."""
     min_side: int = 1
     """Images with a shorter side are left out of it, with a note."""
     min_samples: int = 0

@@ -32,7 +32,7 @@ _MOST_SSIM_DB = 50  # at a lossy curve's lowest rate
 
 
 def read_curve(path: PathLike) -> Curve:
-    """The curve in a file. Of a spreadsheet with several, name one: `paper.csv:ELIC`."""
+    """Read the one curve in a file. If a spreadsheet has several, name one, as in `paper.csv:ELIC`."""
     curves = read_curves(path)
     if len(curves) > 1:
         names = ", ".join(dict.fromkeys(_full_names(curves)))

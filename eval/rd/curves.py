@@ -65,18 +65,18 @@ class Curve:
         return self.titled(self.name.removesuffix(PUBLISHED))
 
     def titled(self, name: str) -> str:
-        """That name with its `remark`, and with a dagger if it has `warnings`."""
+        """The given name, followed by the curve's `remark`, and by a dagger if it has `warnings`."""
         return name + f" ({self.remark})" * bool(self.remark) + DOUBT_MARK * bool(self.warnings)
 
     def metrics(self) -> list[str]:
         return [metric_key(key) for key in self.results if key.partition(":")[0] not in ("bpp", *TIMES)]
 
     def has(self, metric: str) -> bool:
-        """Whether it holds that metric, however the two spell its name."""
+        """Whether the curve holds that metric, under any spelling of its name."""
         return self._key(metric) in self.results
 
     def mean_time(self, key: str) -> float | None:
-        """Its "encoding_time" or "decoding_time" in seconds. Published times are not used."""
+        """The mean "encoding_time" or "decoding_time" in seconds. It is None if published or unknown."""
         times = self.results.get(key, ())
         is_timed = len(times) and not self.published and np.isfinite(times).all()
         return float(np.mean(times)) if is_timed else None

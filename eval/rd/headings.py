@@ -114,7 +114,7 @@ def key_of(heading: str) -> str:
 def _curve_columns(
     header: Sequence[str], usable: list[int], above: Sequence[str], *, titled: bool
 ) -> list[CurveColumns]:
-    """Several rates are either those of curves side by side, or one curve's total and its parts."""
+    """Group columns into curves. Several rates belong to curves side by side, or are a total and parts."""
     of_a_metric = {header[c]: c for c in usable if header[c].startswith("bpp:")}  # as in `Curve.results`
     usable = [c for c in usable if header[c] not in of_a_metric]
     rates = {c: _RATE.sub("", header[c]).strip(" _-:()[]/") for c in usable if _RATE.search(header[c])}
@@ -145,8 +145,8 @@ def _by_name(header: Sequence[str], usable: list[int], rates: dict[int, str]) ->
     if not len(curves) == len(rates) > 1:
         return []
     for column in (column for column in usable if column not in rates):
-        if name := max((name for name in curves if _less(header[column], name)), key=len, default=""):
-            curves[name][key_of(_less(header[column], name))] = column
+        if name := max((name for name in curves if _unnamed(header[column], name)), key=len, default=""):
+            curves[name][key_of(_unnamed(header[column], name))] = column
     return list(curves.items()) if all(len(columns) > 1 for columns in curves.values()) else []
 
 
@@ -158,7 +158,9 @@ def _by_place(
     starts, several, curves = [place - places[0] for place in places], len(rates) > 1, list[CurveColumns]()
     for (rate, name), start, end in zip(rates.items(), starts, [*starts[1:], len(usable)], strict=True):
         name = name if several else ""
-        others = {key_of(_less(header[c], name) or header[c]): c for c in usable[start:end] if c not in rates}
+        others = {
+            key_of(_unnamed(header[c], name) or header[c]): c for c in usable[start:end] if c not in rates
+        }
         over = above[usable[start - 1] + 1 if start else 0 : usable[end - 1] + 1]
         titles = [cell for cell in over if (several or titled) and not (is_blank(cell) or is_number(cell))]
         title = name or (titles[-1] if titles else str(len(curves) + 1) * several)
@@ -166,7 +168,7 @@ def _by_place(
     return curves
 
 
-def _less(heading: str, name: str) -> str:
+def _unnamed(heading: str, name: str) -> str:
     """A heading without a curve's name. It is empty if the name is not there, or is a metric's own suffix."""
     before, found, after = heading.partition(name) if name else ("", "", "")
     joints = before[-1:] + found[:1], found[-1:] + after[:1]

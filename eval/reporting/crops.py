@@ -92,7 +92,7 @@ def _cells(sheet: Sheet, *, errors: bool) -> list[list[_Cell]]:
 
 
 def _rows(kinds: list[list[_Cell]], total: float) -> tuple[list[list[_Cell]], int]:
-    """The fewest and evenest rows, and their number of columns. Maps start a row if that costs none."""
+    """Fill as few rows as fit, evenly, and count the columns. Maps start a row unless that adds one."""
     most = max(int((total + _GAP) / (_NARROWEST_CELL + _GAP)), 2)
     together = [cell for cells in kinds for cell in cells]
 

@@ -24,7 +24,7 @@ class Table(NamedTuple):
     rows: list[list[str]]
     footnotes: list[str]
     groups: Sequence[Sequence[str]] = ()
-    """Rows of headings above `header`, from the top. Equal neighbours share theirs."""
+    """Rows of headings above `header`, from the top. Equal neighbours merge into one."""
     bold: Collection[tuple[int, int]] = ()
     """The row and the column of each cell that is set in bold."""
 

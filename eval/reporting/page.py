@@ -94,7 +94,7 @@ def _claim(study: Study, unchecked: list[str]) -> str:
 
 
 def _checks(study: Study, unchecked: list[str]) -> list[str]:
-    """Sentences on what is known of each codec's files, for the methods. Alike codecs share one."""
+    """Sentences on what is known of each codec's files, for the methods. Codecs may share one."""
     alike: dict[str, list[str]] = {}
     for record in {record.name: record for results in study.sets for record in results.records}.values():
         found = [f"checked that {', and that '.join(record.checks)}"] * bool(record.checks)

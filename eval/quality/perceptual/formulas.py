@@ -1,4 +1,4 @@
-"""Each perceptual metric's formula, and what they all share: their inputs, and images that have no answer."""
+"""Each perceptual metric's formula, and what they all share: their inputs, and images that have no value."""
 
 import math
 from collections.abc import Callable

@@ -37,7 +37,7 @@ def vif(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _vif_information(taps: Sequence[float], x: Tensor, y: Tensor) -> Tensor:
-    """Maps (N, 2, H, W) of the information that reaches the eye through `y`, and that would through `x`."""
+    """Maps (N, 2, H, W) of the information that reaches the eye through `y`, and of that through `x`."""
     _, _, variance_x, variance_y, covariance = _local_moments(x, y, taps)
     gain = covariance.relu() * ((variance_x >= 1e-8) & (variance_y >= 1e-8)) / (variance_x + 1e-8)
     noise = (variance_y - gain * covariance).relu() + _VIF_NOISE
