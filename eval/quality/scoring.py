@@ -11,7 +11,7 @@ from torch import Tensor
 from ratelab.errors import RatelabError
 from ratelab.eval.quality.metric import AnyMetric, Metric, SetMetric, image_function
 from ratelab.eval.quality.names import is_ours
-from ratelab.loading.user_code import cause
+from ratelab.loading.user_code import one_line_errors
 from ratelab.pixels import drop_alpha
 from ratelab.tensors.modes import in_mode
 from ratelab.tensors.precision import without_tf32
@@ -49,7 +49,7 @@ def distance_of(metric: SetMetric, originals: Sequence[Tensor], decoded: Sequenc
             f"the features of {metric.name} must be (n, d) with the same d for every image, grey ones too, "
             f"but d is {widths[0]} for some and {widths[-1]} for others"
         )
-    with _reporting(metric), torch.no_grad():
+    with one_line_errors(f"the metric {metric.name}"), torch.no_grad():
         return float(metric.distance(*map(torch.cat, sets)))
 
 
@@ -66,20 +66,10 @@ def sample_doubt(metric: SetMetric, count: int) -> str:
 def evaluating(metric: AnyMetric, device: torch.device | str) -> Iterator[None]:
     """Switch off gradients and TF32. A metric that is a module goes to the device, in evaluation mode."""
     function: Any = image_function(metric)
-    with _reporting(metric), torch.no_grad(), without_tf32():
+    with one_line_errors(f"the metric {metric.name}"), torch.no_grad(), without_tf32():
         is_module = isinstance(function, torch.nn.Module)
         with in_mode(function.to(device), training=False) if is_module else nullcontext():
             yield
-
-
-@contextmanager
-def _reporting(metric: AnyMetric) -> Iterator[None]:
-    try:
-        yield
-    except (RatelabError, MemoryError):
-        raise
-    except (Exception, SystemExit) as error:
-        raise RatelabError(f"the metric {metric.name} failed: {cause(error)}") from error
 
 
 def _batch(image: Tensor, device: torch.device) -> Tensor:

@@ -158,9 +158,8 @@ def _by_place(
     starts, several, curves = [place - places[0] for place in places], len(rates) > 1, list[CurveColumns]()
     for (rate, name), start, end in zip(rates.items(), starts, [*starts[1:], len(usable)], strict=True):
         name = name if several else ""
-        others = {
-            key_of(_unnamed(header[c], name) or header[c]): c for c in usable[start:end] if c not in rates
-        }
+        around = (column for column in usable[start:end] if column not in rates)
+        others = {key_of(_unnamed(header[column], name) or header[column]): column for column in around}
         over = above[usable[start - 1] + 1 if start else 0 : usable[end - 1] + 1]
         titles = [cell for cell in over if (several or titled) and not (is_blank(cell) or is_number(cell))]
         title = name or (titles[-1] if titles else str(len(curves) + 1) * several)
