@@ -12,14 +12,14 @@ from ratelab.errors import RatelabError
 Values = Tensor | np.ndarray | Sequence[float] | Sequence[Sequence[float]] | float
 
 
-def as_tensor(name: str, values: Values, *, dims: int = 0) -> Tensor:
+def as_tensor(name: str, values: Values, *, dims: int = 0, or_empty: bool = False) -> Tensor:
     """A tensor with at least `dims` dimensions. Tensors pass through, with their gradients."""
     if not isinstance(values, Tensor):
         try:
             values = torch.from_numpy(np.array(values, order="C"))
         except (TypeError, ValueError, RuntimeError):
             raise RatelabError(f"{name} must be a tensor of numbers, not {type(values).__name__}") from None
-    if values.ndim < dims or values.numel() == 0:
+    if values.ndim < dims or (values.numel() == 0 and not or_empty):
         needs = f"at least {dims} dimension{'s' * (dims > 1)} and " * (dims > 0)
         raise RatelabError(f"{name} needs {needs}at least one value, but has the shape {tuple(values.shape)}")
     return values
@@ -53,6 +53,16 @@ def as_parameter(name: str, values: Values, x: Tensor, *, or_zero: bool = False)
     tensor = as_positive(name, values, or_zero=or_zero).to(x)
     check_broadcast(name, tensor.shape, x.shape)
     return tensor
+
+
+def cropped(x: Tensor, size: Sequence[int] | None) -> Tensor:
+    """The top left of (…, H, W), in a `size` that must fit."""
+    if size is None:
+        return x
+    is_pair = hasattr(size, "__len__") and len(size) == 2
+    if not (is_pair and 0 < size[0] <= x.shape[-2] and 0 < size[1] <= x.shape[-1]):
+        raise RatelabError(f"size {size} does not fit in {tuple(x.shape[-2:])}")
+    return x[..., : size[0], : size[1]]
 
 
 def check_broadcast(name: str, shape: Sequence[int], other: Sequence[int]) -> None:

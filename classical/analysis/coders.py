@@ -25,10 +25,8 @@ def ezw_passes(x: Tensor) -> Section:
     for number, one in enumerate(passes, 1):
         y = codec.decode(data[: one.size])
         rate, score = f"{8 * one.size / x[0].numel():.4f}", decibels(psnr(x, y))
-        counts = [
-            f"{count:,}" for count in (*map(one.dominant.count, "PNZT"), len(one.subordinate), one.size)
-        ]
-        rows.append([str(number), f"{one.threshold:,.1f}", *counts, rate, score])
+        counts = *map(one.dominant.count, "PNZT"), len(one.subordinate), one.size
+        rows.append([str(number), f"{one.threshold:,.1f}", *(f"{count:,}" for count in counts), rate, score])
         if number > len(passes) - _PASSES_SHOWN - 1 and (number < len(passes) or number <= _PASSES_SHOWN):
             pictures.append(picture(y, f"Pass {number}: {one.size:,} bytes, {score}"))
     table = Table(
@@ -56,9 +54,8 @@ def blocking_and_ringing(x: Tensor) -> Section:
     whole = []
     for name, y in decoded.items():
         size = len(files[name])
-        whole.append(
-            picture(y, f"{name}: {size:,} bytes, {8 * size / x[0].numel():.3f} bpp, {decibels(psnr(x, y))}")
-        )
+        caption = f"{name}: {size:,} bytes, {8 * size / x[0].numel():.3f} bpp, {decibels(psnr(x, y))}"
+        whole.append(picture(y, caption))
         crops.append(picture(y[:, rows, columns], name, magnified=True))
     return Section(
         "Blocking against ringing at equal rate",
@@ -85,15 +82,11 @@ def learned_bits(x: Tensor, codec: Codec) -> Section:
     figures = f"{bpp:.3f} bpp{' (estimated)' * model.rate_is_estimated}, {decibels(psnr(x, y))}"
     ordered = bits.flatten().sort(descending=True).values
     share = float(ordered[: len(ordered) // 4].sum() / ordered.sum().clamp(min=1e-9))
+    costs = heat_map(bits, float(bits.quantile(0.995)), "Bits a pixel", "The entropy model's estimate.")
     return Section(
         title,
         "The learned codec's entropy model gives each latent a probability, and so a cost. Edges and "
         "texture are dear, and smooth areas nearly free. Here the dearest quarter of the picture takes "
         f"{share:.0%} of the bits.",
-        [
-            [
-                picture(y, figures if model.single_rate else f"Quality {quality:g}: {figures}"),
-                heat_map(bits, float(bits.quantile(0.995)), "Bits a pixel", "The entropy model's estimate."),
-            ]
-        ],
+        [[picture(y, figures if model.single_rate else f"Quality {quality:g}: {figures}"), costs]],
     )

@@ -1,5 +1,6 @@
 """The section that follows one block through baseline JPEG (ITU-T T.81, A.3 and F.1.2)."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from ratelab.classical.jpeg import standard_tables
 
 _END_OF_BLOCK, _SIXTEEN_ZEROS = (0, 0), (15, 0)
 _MAX_CODE_LENGTH = 16
+_CODE_HEADER = "What", "Symbol (run, size)", "Huffman code", "Extra bits"
 _ACTIVITY_RANK = 0.9  # the block shown has more detail than this share of the blocks
 
 
@@ -69,13 +71,7 @@ def one_block(x: Tensor) -> Section:
                 matrix(classical.unzigzag(torch.arange(64)), "5. The order of the zigzag scan."),
             ],
             [Table("6. The scan. Zeros gather at its end.", [[scan]])],
-            [
-                Table(
-                    "7. Run lengths, then Huffman codes fitted to all blocks of Y.",
-                    rows,
-                    ("What", "Symbol (run, size)", "Huffman code", "Extra bits"),
-                )
-            ],
+            [Table("7. Run lengths, then Huffman codes fitted to all blocks of Y.", rows, _CODE_HEADER)],
             [Table("8. The block's bits.", [[" ".join(bits)]])],
             [
                 picture(rebuilt / 255, "The decoded block.", magnified=True),
@@ -89,18 +85,15 @@ def one_block(x: Tensor) -> Section:
 def _code_rows(scans: Tensor, chosen: int) -> list[list[str]]:
     differences = [Token(0, value) for value in classical.dpcm_encode(scans[:, 0]).long().tolist()]
     tokens = [ac_tokens(scan) for scan in scans.tolist()]
-    dc_code = classical.huffman_code((token.symbol for token in differences), max_length=_MAX_CODE_LENGTH)
-    ac_code = classical.huffman_code(
-        (t.symbol for block in tokens for t in block), max_length=_MAX_CODE_LENGTH
+    dc_code, ac_code = (
+        classical.huffman_code((token.symbol for token in some), max_length=_MAX_CODE_LENGTH)
+        for some in (differences, itertools.chain(*tokens))
     )
-    dc = differences[chosen]
-    rows = [
-        [f"DC, less the last block's: {dc.value}", f"size {dc.symbol[1]}", dc_code[dc.symbol], dc.extra_bits]
-    ]
+    dc, names = differences[chosen], {_END_OF_BLOCK: "end of block", _SIXTEEN_ZEROS: "16 zeros"}
+    what = f"DC, less the last block's: {dc.value}"
+    rows = [[what, f"size {dc.symbol[1]}", dc_code[dc.symbol], dc.extra_bits]]
     for token in tokens[chosen]:
-        what = {_END_OF_BLOCK: "end of block", _SIXTEEN_ZEROS: "16 zeros"}.get(
-            token.symbol,
-            f"{token.run} zero{'s' * (token.run > 1)}, then " * (token.run > 0) + str(token.value),
-        )
+        zeros = f"{token.run} zero{'s' * (token.run > 1)}, then " if token.run else ""
+        what = names.get(token.symbol, f"{zeros}{token.value}")
         rows.append([what, str(token.symbol), ac_code[token.symbol], token.extra_bits])
     return rows

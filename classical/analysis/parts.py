@@ -66,8 +66,8 @@ def picture_axes(x: Tensor) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def matrix(values: Tensor, caption: str, *, digits: int = 0) -> Table:
-    rows = [[f"{value:z.{digits}f}".replace("-", "−") for value in row] for row in values.tolist()]
+def matrix(values: Tensor, caption: str) -> Table:
+    rows = [[f"{value:z.0f}".replace("-", "−") for value in row] for row in values.tolist()]
     magnitudes = values.abs().float()
     return Table(caption, rows, shades=(magnitudes / magnitudes.max().clamp(min=1e-9)).sqrt().tolist())
 

@@ -47,10 +47,8 @@ def _draw_curves(axes: Axes, samples: Tensor) -> None:
 
     # The histogram's cells are narrow where samples are dense, so that they stay finer than the distortion.
     peak = samples.abs().max()
-    step = 2 / _GRID_POINTS
-    cells = classical.mu_law_expand(
-        classical.midtread(classical.mu_law_compress(samples / peak, mu=20), step), mu=20
-    )
+    compressed = classical.mu_law_compress(samples / peak, mu=20)
+    cells = classical.mu_law_expand(classical.midtread(compressed, 2 / _GRID_POINTS), mu=20)
     values, counts = (peak * cells).unique(return_counts=True)
     grid = torch.cat([values, samples.mean()[None]])
     bound = classical.blahut_arimoto(
@@ -68,11 +66,6 @@ def _draw_curves(axes: Axes, samples: Tensor) -> None:
     bits = [count for count in range(1, _MAX_RATE + 1) if 2**count <= len(values)]
     errors = torch.tensor([classical.lloyd_max(samples, 2**count).mse for count in bits])
     axes.plot(bits, decibels(errors), "o-", label="Lloyd–Max, fixed length")
-    axes.set(
-        title="Quantizers",
-        xlabel="Bits a sample",
-        ylabel="SQNR (dB)",
-        xlim=(0, _MAX_RATE + 0.1),
-        ylim=(0, 34),
-    )
+    axes.set(title="Quantizers", xlabel="Bits a sample", ylabel="SQNR (dB)")
+    axes.set(xlim=(0, _MAX_RATE + 0.1), ylim=(0, 34))
     axes.legend(frameon=False, loc="upper left", fontsize=9)

@@ -6,17 +6,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ratelab import classical
-from ratelab.classical.analysis.parts import (
-    Section,
-    Table,
-    heat_map,
-    luma,
-    matrix,
-    new_plot,
-    picture,
-    picture_axes,
-    plot,
-)
+from ratelab.classical.analysis import parts
+from ratelab.classical.analysis.parts import Section, Table, heat_map, luma, matrix, new_plot, picture, plot
 
 _NAMES = {"dct": "DCT", "real-dft": "DFT", "wht": "Walsh–Hadamard", "klt": "KLT, fitted to this picture"}
 _WAVELET_LEVELS = 3
@@ -32,7 +23,7 @@ def colour_planes(x: Tensor) -> Section:
     rgb_names, ycbcr_names = ("R", "G", "B"), ("Y", "Cb", "Cr")
     return Section(
         title,
-        "Red, green and blue mostly tell the same story three times. A colour transform gathers it into one "
+        "Red, green and blue are strongly correlated. A colour transform gathers what they share into one "
         "brightness plane, Y, and leaves two faint colour differences, which cost few bits.",
         [
             [picture(plane, name) for plane, name in zip(x, rgb_names, strict=True)],
@@ -48,22 +39,17 @@ def dct_spectrum(x: Tensor) -> Section:
     tiles = functional.pad(0.5 + 2 * basis, (0, 1, 0, 1), value=1)
     spectrum = classical.dct2(plane).abs().add(1).log10()
     deviations = classical.block_dct(plane).square().mean((0, 1)).sqrt()
+    caption = "The DCT of all of Y. Frequency rises to the right and downwards."
+    row: list[parts.Picture | Table] = [
+        picture(classical.from_blocks(tiles)[:-1, :-1], "The 64 basis images.", magnified=True),
+        matrix(deviations, "The RMS of each one's coefficient, over this picture's blocks of Y."),
+        heat_map(spectrum, 3, "log₁₀(1 + |coefficient|)", caption),
+    ]
     return Section(
         "The DCT basis and the spectrum",
         "The DCT writes each 8×8 block as a sum of 64 cosine patterns. Photographs are mostly smooth, so "
         "their energy lies in the few patterns at the top left.",
-        [
-            [
-                picture(classical.from_blocks(tiles)[:-1, :-1], "The 64 basis images.", magnified=True),
-                matrix(deviations, "The RMS of each one's coefficient, over this picture's blocks of Y."),
-                heat_map(
-                    spectrum,
-                    3,
-                    "log₁₀(1 + |coefficient|)",
-                    "The DCT of all of Y. Frequency rises to the right and downwards.",
-                ),
-            ],
-        ],
+        [row],
     )
 
 
@@ -88,55 +74,40 @@ def coefficients_kept(x: Tensor) -> Section:
         axes.set_xticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
         axes.set_ylim(bottom=0)
         axes.legend(frameon=False)
+    caption = "Coding gain: the arithmetic over the geometric mean of the coefficients' variances."
+    table = Table(caption, list(gains.items()), ("Transform", "Coding gain"))
     return Section(
         "Error against coefficients kept",
         "Keep only the largest coefficients of Y and drop the rest: the better a transform packs energy, the "
         "lower its curve. The KLT has the greatest coding gain of any orthonormal transform of its size, but "
         "must be fitted and sent. The DCT usually comes close, for free.",
-        [
-            [plot(figure, "The largest coefficients are chosen over the whole plane.")],
-            [
-                Table(
-                    "Coding gain: the arithmetic over the geometric mean of the coefficients' variances.",
-                    [list(row) for row in gains.items()],
-                    ("Transform", "Coding gain"),
-                )
-            ],
-        ],
+        [[plot(figure, "The largest coefficients are chosen over the whole plane.")], [table]],
     )
 
 
 def wavelet_mosaic(x: Tensor) -> Section:
     plane = luma(x)
     pyramid = classical.dwt2(plane - plane.mean(), "9/7", levels=_WAVELET_LEVELS)
-    energies = classical.subband_energies(
-        pyramid, gains=classical.synthesis_gains("9/7", levels=_WAVELET_LEVELS)
-    )
+    gains = classical.synthesis_gains("9/7", levels=_WAVELET_LEVELS)
+    energies = classical.subband_energies(pyramid, gains=gains)
     total = max(float(sum(energies.values())), _NEGLIGIBLE)
     rows = [
         [name, f"{band.numel() / plane.numel():.1%}", f"{float(energy) / total:.2%}"]
         for (name, energy), band in zip(energies.items(), pyramid.bands(), strict=True)
     ]
+    caption = f"{_WAVELET_LEVELS} levels of the 9/7 wavelet on Y. Grey is zero; each band has its own scale."
+    table = Table("Shares of the whole, without the mean.", rows, ("Band", "Coefficients", "Energy"))
     return Section(
         "The wavelet mosaic",
         "A wavelet splits the picture into a small copy and three bands of detail, then splits the copy "
         "again. HL, to the right, holds vertical edges; LH, below, horizontal ones; HH, diagonal ones.",
-        [
-            [
-                plot(
-                    _labelled_mosaic(pyramid, list(energies)),
-                    f"{_WAVELET_LEVELS} levels of the 9/7 wavelet on Y. Grey is zero; each band has its own "
-                    "scale.",
-                ),
-                Table("Shares of the whole, without the mean.", rows, ("Band", "Coefficients", "Energy")),
-            ]
-        ],
+        [[plot(_labelled_mosaic(pyramid, list(energies)), caption), table]],
     )
 
 
 def _labelled_mosaic(pyramid: classical.Pyramid, names: list[str]) -> Figure:
     whole = classical.mosaic(pyramid, normalize=True)
-    figure, axes = picture_axes(whole)
+    figure, axes = parts.picture_axes(whole)
     axes.imshow(whole.numpy(), cmap="gray", vmin=0, vmax=1)
     corners, (rows, columns) = [(0, 0)], pyramid.low.shape
     for right, below, _ in pyramid.details:
@@ -152,15 +123,9 @@ def _correlations(planes: Tensor, names: tuple[str, ...]) -> Table:
     covariance = (255 * planes.double()).flatten(1).cov()
     spreads = covariance.diagonal().sqrt()
     flat = covariance.diagonal() < _NEGLIGIBLE
-    rows = [
-        [
-            name,
-            *(
-                "–" if flat[i] or flat[j] else f"{covariance[i, j] / spreads[i] / spreads[j]:z.2f}"
-                for j in range(3)
-            ),
-            f"{spreads[i]:.1f}",
-        ]
-        for i, name in enumerate(names)
-    ]
+
+    def cell(i: int, j: int) -> str:
+        return "–" if flat[i] or flat[j] else f"{covariance[i, j] / spreads[i] / spreads[j]:z.2f}"
+
+    rows = [[name, *(cell(i, j) for j in range(3)), f"{spreads[i]:.1f}"] for i, name in enumerate(names)]
     return Table(f"Correlations of {', '.join(names)}, and standard deviations.", rows, ("", *names, "σ"))

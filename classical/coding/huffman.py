@@ -1,5 +1,6 @@
 """Huffman codes: optimal lengths, with or without a limit, canonical codewords, and a textbook coder."""
 
+import heapq
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -97,25 +98,19 @@ def huffman_decode(bits: str, code: Mapping[Any, str]) -> list[Any]:
 
 def _plain(symbols: Iterable[Hashable]) -> Iterable[Hashable]:
     """Tensors hash by identity, so their elements cannot serve as symbols."""
+    if not isinstance(symbols, Iterable):
+        raise RatelabError(f"symbols must be a tensor, a string or a sequence, not {type(symbols).__name__}")
     return symbols.flatten().tolist() if isinstance(symbols, Tensor | np.ndarray) else symbols
 
 
 def _tree_depths(weights: list[float]) -> list[int]:
-    """Huffman's merging of rising weights. Merged nodes rise too, so two queues do the work of a heap."""
+    """Huffman's merging of the two lightest nodes. The weights rise, so their list is a heap already."""
     count = len(weights)
-    weights += [np.inf] * count
-    parents = [0] * (2 * count - 1)
-    leaf, inner = 0, count
+    heap, parents = list(zip(weights, range(count), strict=True)), [0] * (2 * count - 1)
     for node in range(count, 2 * count - 1):
-        total = 0.0
-        for _ in range(2):
-            if leaf < count and weights[leaf] <= weights[inner]:
-                child, leaf = leaf, leaf + 1
-            else:
-                child, inner = inner, inner + 1
-            parents[child] = node
-            total += weights[child]
-        weights[node] = total
+        (lightest, first), (second_lightest, second) = heapq.heappop(heap), heap[0]
+        parents[first] = parents[second] = node
+        heapq.heapreplace(heap, (lightest + second_lightest, node))
     depths = [0] * len(parents)
     for node in reversed(range(len(parents) - 1)):
         depths[node] = depths[parents[node]] + 1

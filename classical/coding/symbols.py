@@ -83,10 +83,8 @@ def dpcm_encode(
     x = as_floats("x", x, dims=1)
     weights = _weights(predictor, x)
     if quantizer is None:
-        return (
-            x
-            - torch.nn.functional.pad(x, (len(weights), 0)).unfold(-1, len(weights), 1)[..., :-1, :] @ weights
-        )
+        windows = torch.nn.functional.pad(x, (len(weights), 0)).unfold(-1, len(weights), 1)
+        return x - windows[..., :-1, :] @ weights
     if not callable(quantizer):
         raise RatelabError(f"quantizer must be a function, not {type(quantizer).__name__}")
     return _feed_back(x, weights, lambda sample, prediction: quantizer(sample - prediction))[0]

@@ -97,9 +97,8 @@ class Ezw(container.RlbCodec):
         return [one._replace(size=one.size + len(data) - len(stream)) for one in found]
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
-        return self._payload(
-            x, float(geometric_scale(torch.tensor(quality, dtype=torch.float32), *_STEPS)), None
-        )
+        step = geometric_scale(torch.tensor(quality, dtype=torch.float32), *_STEPS)
+        return self._payload(x, float(step), None)
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
         pixels = x[0].numel()

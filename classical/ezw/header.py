@@ -66,10 +66,8 @@ def read_header(payload: bytes, shape: tuple[int, int, int]) -> tuple[EzwHeader,
         steps = []
         for _ in range(count):
             is_update, first, length = take(_STEP)
-            taps = take(f"<{length}f")
-            steps.append(
-                LiftingStep("update" if is_update else "predict", taps, None if first == _CENTRED else first)
-            )
+            taps, first = take(f"<{length}f"), None if first == _CENTRED else first
+            steps.append(LiftingStep("update" if is_update else "predict", taps, first))
         wavelet = Wavelet(steps, low_scale, high_scale, mirror)
         known = _fits(wavelet)
     else:

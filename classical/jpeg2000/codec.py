@@ -32,7 +32,8 @@ from ratelab.pixels import holds, sample_depth
 from ratelab.tensors.uncompiled import uncompiled
 
 _MAX_LAYERS = 100
-_BEYOND_8_BITS = 50  # dB; rounding floats to 8 bits leaves 58.9, and from here on costs over half a dB
+# Rounding floats to 8 bits leaves 58.9 dB, so it takes over half a decibel from any target above this.
+_BEYOND_8_BITS = 50
 
 
 class Jpeg2000(Codec):
@@ -113,8 +114,7 @@ class Jpeg2000(Codec):
 
     def compress(self, x: Tensor, quality: float) -> bytes:
         encoder = self._encoder(x, reversible=False)
-        step = float(base_step(torch.tensor(quality, dtype=torch.float64))) * ((1 << encoder.depth) - 1) / 255
-        return self._write(encoder, step)
+        return self._write(encoder, _step_at(quality, encoder.depth))
 
     def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
         depth = self.depth or (16 if psnr > _BEYOND_8_BITS and not holds(sample_depth(x), x) else None)
@@ -122,7 +122,7 @@ class Jpeg2000(Codec):
             return super().compress_to_psnr(x, psnr)
         # Quality 100 is far coarser than a deep image's levels, so search the steps: 20 points an octave.
         encoder = self._encoder(x, reversible=False, depth=depth)
-        coarsest = float(base_step(torch.ones((), dtype=torch.float64))) * ((1 << encoder.depth) - 1) / 255
+        coarsest = _step_at(1, encoder.depth)
         points = (0, 20 * math.log2(coarsest / FINEST_STEP))
         return search_psnr(
             lambda p: self._write(encoder, coarsest * 2 ** (-p / 20)), self.decode, x, psnr, points
@@ -130,9 +130,8 @@ class Jpeg2000(Codec):
 
     def compress_to_bpp(self, x: Tensor, bpp: float) -> bytes:
         budget = math.floor(min(bpp, 1e6) * x[0].numel() / 8)
-        return encode_within(
-            self._encoder(x, reversible=False), self._file_scales(len(x)), budget, self.effort
-        )
+        encoder = self._encoder(x, reversible=False)
+        return encode_within(encoder, self._file_scales(len(x)), budget, self.effort)
 
     def compress_lossless(self, x: Tensor) -> bytes:
         draft = self._encoder(x, reversible=True).code_exactly()
@@ -177,3 +176,7 @@ class Jpeg2000(Codec):
         markers = 65 + 3 * channels + 6 * form.levels + 85 * form.boxed
         packets = tiles * (14 + channels * (form.levels + 1) * form.layers)
         return CodecOutput(x_hat.to(x.dtype), (bits + 8 * (markers + packets)) / (height * width))
+
+
+def _step_at(quality: float, depth: int) -> float:
+    return float(base_step(torch.tensor(quality, dtype=torch.float64))) * ((1 << depth) - 1) / 255

@@ -27,9 +27,8 @@ def simulate(
     for row, strip in enumerate(samples.split(side, -2)):
         tiles = []
         for column, tile in enumerate(strip.split(side, -1)):
-            decoded, tile_bits = _simulate_tile(
-                tile, steps, (row * side, column * side), block_size, rounding
-            )
+            origin = row * side, column * side
+            decoded, tile_bits = _simulate_tile(tile, steps, origin, block_size, rounding)
             tiles.append(decoded)
             bits = bits + tile_bits
         rows.append(torch.cat(tiles, -1))

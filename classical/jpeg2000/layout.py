@@ -7,7 +7,7 @@ Precincts and code-blocks are records in tables, which compiled loops can read.
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,48 +98,43 @@ class Layout:
     @cached_property
     def blocks(self) -> np.ndarray:
         """Band after band, each in raster order. A block of a resolution that is left out has no width."""
-        table = np.array(self.bands, np.int64)
-        owner, row, column = _enumerate_cells(table[:, -2], table[:, -1])
-        _, _, orientation, offset, stride, kept, x0, y0, x1, y1, bx, by, *_ = table[owner].T
-        left, top = (x0 >> bx) + column << bx, (y0 >> by) + row << by
-        right, bottom = np.minimum(left + (1 << bx), x1), np.minimum(top + (1 << by), y1)
-        left, top = np.maximum(left, x0), np.maximum(top, y0)
-        offset = offset + (top - y0) * stride + left - x0
-        width, height = (right - left) * kept, bottom - top
-        return table_of(
-            offset=offset, stride=stride, width=width, height=height, orientation=orientation, band=owner
-        )
+        owner, band, row, column = _cells_of(self.bands)
+        left, right = (_edge(band.x0, band.x1, band.block_x, column + i) for i in (0, 1))
+        top, bottom = (_edge(band.y0, band.y1, band.block_y, row + i) for i in (0, 1))
+        offset = band.offset + (top - band.y0) * band.stride + left - band.x0
+        size = {"width": (right - left) * band.kept, "height": bottom - top}
+        return table_of(offset=offset, stride=band.stride, **size, orientation=band.orientation, band=owner)
 
     @cached_property
-    def _precinct_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each precinct: its resolution's fields, and its row and column on that resolution's grid."""
-        table = np.array(self._resolutions, np.int64)
-        owner, row, column = _enumerate_cells(table[:, 5], table[:, 6])
-        fields = table[owner].T
-        return fields, row + fields[4], column + fields[3]
+    def _precinct_cells(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """Each precinct's resolution, and its row and column on that resolution's grid."""
+        _, resolution, row, column = _cells_of(self._resolutions)
+        return resolution, row + resolution.first_row, column + resolution.first_column
 
     @cached_property
     def precincts(self) -> Precincts:
-        (component, number, *_, pitch_x, pitch_y), row, column = self._precinct_cells
-        x, y = np.maximum(column * pitch_x, self.tile.x0), np.maximum(row * pitch_y, self.tile.y0)
-        return Precincts(component, number, x, y)
+        resolution, row, column = self._precinct_cells
+        x = np.maximum(column * resolution.pitch_x, self.tile.x0)
+        y = np.maximum(row * resolution.pitch_y, self.tile.y0)
+        return Precincts(resolution.component, resolution.number, x, y)
 
     @cached_property
     def groups(self) -> np.ndarray:
         """The rectangle of blocks that each precinct has in each of three subbands, some of them empty."""
-        (_, number, first_band, *_), row, column = self._precinct_cells
-        table = np.array(self.bands, np.int64)
-        counts = table[:, -2] * table[:, -1]
-        exists = np.arange(3) < np.where(number, 3, 1)[:, None]
-        band = first_band[:, None] + np.arange(3) * exists
-        *_, x0, y0, _, _, bx, by, px, py, stride, rows = np.moveaxis(table[band], 2, 0)
-        left, right = (np.clip((column[:, None] + i << px - bx) - (x0 >> bx), 0, stride) for i in (0, 1))
-        top, bottom = (np.clip((row[:, None] + i << py - by) - (y0 >> by), 0, rows) for i in (0, 1))
+        resolution, row, column = self._precinct_cells
+        counts = np.array([band.across * band.down for band in self.bands])
+        exists = np.arange(3) < np.where(resolution.number, 3, 1)[:, None]
+        owner = resolution.first_band[:, None] + np.arange(3) * exists
+        band = _columns(self.bands, owner)
+        edges = np.arange(2)[:, None, None]
+        x = (column[:, None] + edges << band.precinct_x - band.block_x) - (band.x0 >> band.block_x)
+        y = (row[:, None] + edges << band.precinct_y - band.block_y) - (band.y0 >> band.block_y)
+        (left, right), (top, bottom) = x.clip(0, band.across), y.clip(0, band.down)
         across, down = (right - left) * exists, bottom - top
         nodes = NODES_A_BLOCK * across * down
-        first = (np.cumsum(counts) - counts)[band] + top * stride + left
+        first = (np.cumsum(counts) - counts)[owner] + top * band.across + left
         tree = np.cumsum(nodes).reshape(nodes.shape) - nodes
-        return table_of(first=first, stride=stride, across=across, down=down, tree=tree)
+        return table_of(first=first, stride=band.across, across=across, down=down, tree=tree)
 
 
 def planes_of(flat: np.ndarray, areas: Sequence[Area]) -> list[np.ndarray]:
@@ -155,9 +150,21 @@ def _cells(area: Area, x: int, y: int) -> tuple[int, int]:
     return ((area.x1 - 1) >> x) - (area.x0 >> x) + 1, ((area.y1 - 1) >> y) - (area.y0 >> y) + 1
 
 
-def _enumerate_cells(across: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (grid, row, column) of every cell of several grids."""
-    counts = across * down
+def _edge(start: np.ndarray, end: np.ndarray, exponent: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Where a cell begins, counting the cells of 2^exponent that a span touches."""
+    return np.minimum(np.maximum((start >> exponent) + cell << exponent, start), end)
+
+
+def _columns(rows: Sequence[Any], chosen: np.ndarray) -> Any:
+    """A named tuple like those in `rows`, in which each field is an array of the `chosen` rows' values."""
+    return type(rows[0])(*np.array(rows, np.int64).T[:, chosen])
+
+
+def _cells_of(
+    grids: Sequence[Band] | Sequence[_Resolution],
+) -> tuple[np.ndarray, Any, np.ndarray, np.ndarray]:
+    """For every cell of these grids: its grid's number and fields, and its row and column."""
+    counts = np.array([grid.across * grid.down for grid in grids])
     owner = np.repeat(np.arange(len(counts)), counts)
-    row, column = np.divmod(np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner], across[owner])
-    return owner, row, column
+    grid = _columns(grids, owner)
+    return owner, grid, *np.divmod(np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner], grid.across)

@@ -20,7 +20,7 @@ Parameters = TypeVar("Parameters")
 
 
 class Decoder:
-    """Decodes a codestream once. Its `partial` makes the best of damaged tiles in place of an error."""
+    """Decodes a codestream once. With `partial`, a damaged tile gives what it can, and no error."""
 
     def __init__(self, stream: Codestream, reduce: int, layers: int | None, partial: bool) -> None:
         self.stream, self.reduce, self.layers, self.partial = stream, reduce, layers, partial
@@ -63,9 +63,8 @@ class Decoder:
         order = packet_order(layout.precincts, organization, tile.header.volumes or main.volumes)
         styles = bands["style"][layout.blocks["band"]]
         body, packed = b"".join(tile.bodies), b"".join(tile.packed_headers)
-        packets, intact = read_packets(
-            layout, order, styles, body, packed, self.layers or organization.layers
-        )
+        layers = self.layers or organization.layers
+        packets, intact = read_packets(layout, order, styles, body, packed, layers)
         if not (intact or self.partial):
             raise damaged(f"the packets of tile {index} do not fit its data")
         flat = np.zeros(layout.samples, self.dtype)

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from ratelab.classical.arguments import Values, as_tensor
 from ratelab.errors import check_choice
 
 __all__ = ["Rounding", "relaxed_round"]
@@ -12,7 +13,7 @@ __all__ = ["Rounding", "relaxed_round"]
 Rounding = Literal["ste", "soft", "noise"]
 
 
-def relaxed_round(x: Tensor, rounding: Rounding = "ste") -> Tensor:
+def relaxed_round(x: Values, rounding: Rounding = "ste") -> Tensor:
     """Round to whole numbers, or nearly so, with a gradient that is not zero.
 
     - `ste` (straight-through) rounds exactly, halves to even, and has the gradient of the identity.
@@ -24,6 +25,7 @@ def relaxed_round(x: Tensor, rounding: Rounding = "ste") -> Tensor:
     ([0.0, 2.0], [1.0, 1.0])
     """
     check_choice("rounding", rounding, get_args(Rounding))
+    x = as_tensor("x", x, or_empty=True)
     if rounding == "noise":
         return x + torch.empty_like(x).uniform_(-0.5, 0.5)
     rounded = x.detach().round()

@@ -58,10 +58,8 @@ class BlockTransform:
         blocks = blocks - blocks.mean(0)
         model = markov_covariance(size, 0.95).to(blocks)
         if kind == "klt":
-            vectors = _fit(blocks.flatten(1), torch.kron(model, model))
-            return cls(
-                unzigzag(vectors.T, size).permute(1, 2, 0).unflatten(2, (size, size)), orthonormal=True
-            )
+            images = unzigzag(_fit(blocks.flatten(1), torch.kron(model, model)).T, size)
+            return cls(images.permute(1, 2, 0).unflatten(2, (size, size)), orthonormal=True)
         return cls(_fit(blocks.mT.flatten(0, 1), model), _fit(blocks.flatten(0, 1), model), orthonormal=True)
 
     def __call__(self, x: Values) -> Tensor:
@@ -131,9 +129,8 @@ def klt_matrix(covariance: Values) -> Tensor:
     [[0.71, 0.71], [0.71, -0.71]]
     """
     covariance = as_finite("covariance", covariance, dims=2)
-    if covariance.shape[-1] != covariance.shape[-2] or not torch.allclose(
-        covariance, covariance.mT, atol=1e-6
-    ):
+    is_square = covariance.shape[-1] == covariance.shape[-2]
+    if not (is_square and torch.allclose(covariance, covariance.mT, atol=1e-6)):
         raise RatelabError("covariance must be a square, symmetric matrix")
     rows = torch.linalg.eigh(covariance).eigenvectors.mT.flip(-2)
     agreement = (rows * _dct_matrix(rows.shape[-1]).to(rows)).sum(-1, keepdim=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ratelab.classical.arguments import check_count
+from ratelab.classical.arguments import Values, as_tensor, check_count, cropped
 from ratelab.errors import RatelabError, check_choice
 
 __all__ = [
@@ -41,7 +41,7 @@ def dct_matrix(
     return matrix.to(dtype).to(device)
 
 
-def dct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
+def dct(x: Values, *, dim: int = -1, method: Method = "matrix") -> Tensor:
     """Transform along `dim`: by a matrix in O(n²), or through the FFT in O(n log n) (Makhoul, 1980).
 
     >>> dct(torch.tensor([1.0, 2, 4, 9])).round().tolist()
@@ -55,7 +55,7 @@ def dct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
     return (spectrum * twiddles).real.to(x.dtype).movedim(-1, dim)
 
 
-def idct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
+def idct(x: Values, *, dim: int = -1, method: Method = "matrix") -> Tensor:
     """The inverse of `dct`, which is the DCT-III.
 
     >>> idct(torch.tensor([8.0, 0, 0, 0]))
@@ -68,7 +68,7 @@ def idct(x: Tensor, *, dim: int = -1, method: Method = "matrix") -> Tensor:
     return torch.fft.fft(x * twiddles).real[..., order.argsort()].to(x.dtype).movedim(-1, dim)
 
 
-def dct2(x: Tensor, *, method: Method = "matrix") -> Tensor:
+def dct2(x: Values, *, method: Method = "matrix") -> Tensor:
     """Transform the last two dimensions.
 
     >>> dct2(torch.tensor([[8.0, 4], [2, 0]])).round().tolist()
@@ -77,7 +77,7 @@ def dct2(x: Tensor, *, method: Method = "matrix") -> Tensor:
     return dct(dct(x, method=method), dim=-2, method=method)
 
 
-def idct2(x: Tensor, *, method: Method = "matrix") -> Tensor:
+def idct2(x: Values, *, method: Method = "matrix") -> Tensor:
     """The inverse of `dct2`.
 
     >>> idct2(torch.tensor([[7.0, 3], [5, 3]])).round().tolist()
@@ -86,15 +86,14 @@ def idct2(x: Tensor, *, method: Method = "matrix") -> Tensor:
     return idct(idct(x, dim=-2, method=method), method=method)
 
 
-def to_blocks(x: Tensor, block_size: int = 8) -> Tensor:
+def to_blocks(x: Values, block_size: int = 8) -> Tensor:
     """Cut (…, H, W) into (…, rows, columns, block_size, block_size), repeating the edge to fill blocks.
 
     >>> to_blocks(torch.rand(3, 20, 30)).shape
     torch.Size([3, 3, 4, 8, 8])
     """
     check_count("block_size", block_size)
-    if x.ndim < 2 or x.numel() == 0:
-        raise RatelabError(f"x must have the shape (…, H, W), not {tuple(x.shape)}")
+    x = as_tensor("x", x, dims=2)
     height, width = x.shape[-2:]
     if height % block_size or width % block_size:
         padding = (0, -width % block_size, 0, -height % block_size)
@@ -103,23 +102,18 @@ def to_blocks(x: Tensor, block_size: int = 8) -> Tensor:
     return x.unflatten(-1, (-1, block_size)).unflatten(-3, (-1, block_size)).transpose(-3, -2)
 
 
-def from_blocks(blocks: Tensor, size: tuple[int, int] | None = None) -> Tensor:
+def from_blocks(blocks: Values, size: tuple[int, int] | None = None) -> Tensor:
     """The inverse of `to_blocks`, cropped to the original `size` (H, W).
 
     >>> x = torch.rand(20, 30)
     >>> torch.equal(from_blocks(to_blocks(x), (20, 30)), x)
     True
     """
-    if blocks.ndim < 4:
-        raise RatelabError(f"blocks must have the shape (…, rows, columns, B, B), not {tuple(blocks.shape)}")
-    x = blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
-    height, width = size or x.shape[-2:]
-    if not (0 < height <= x.shape[-2] and 0 < width <= x.shape[-1]):
-        raise RatelabError(f"size {size} does not fit in blocks that cover {tuple(x.shape[-2:])}")
-    return x[..., :height, :width]
+    blocks = as_tensor("blocks", blocks, dims=4, or_empty=True)
+    return cropped(blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2), size)
 
 
-def block_dct(x: Tensor, block_size: int = 8, *, method: Method = "matrix") -> Tensor:
+def block_dct(x: Values, block_size: int = 8, *, method: Method = "matrix") -> Tensor:
     """The DCT of each block of (…, H, W), as (…, rows, columns, block_size, block_size).
 
     >>> block_dct(torch.ones(8, 16))[..., 0, 0].round().tolist()  # the DC of each block
@@ -128,7 +122,7 @@ def block_dct(x: Tensor, block_size: int = 8, *, method: Method = "matrix") -> T
     return dct2(to_blocks(x, block_size), method=method)
 
 
-def block_idct(blocks: Tensor, size: tuple[int, int] | None = None, *, method: Method = "matrix") -> Tensor:
+def block_idct(blocks: Values, size: tuple[int, int] | None = None, *, method: Method = "matrix") -> Tensor:
     """The inverse of `block_dct`, cropped to the original `size` (H, W).
 
     >>> x = torch.rand(20, 30)
@@ -138,9 +132,10 @@ def block_idct(blocks: Tensor, size: tuple[int, int] | None = None, *, method: M
     return from_blocks(idct2(blocks, method=method), size)
 
 
-def _signals(x: Tensor, dim: int, method: Method) -> Tensor:
+def _signals(x: Values, dim: int, method: Method) -> Tensor:
     check_choice("method", method, get_args(Method))
-    if not -x.ndim <= dim < x.ndim or x.numel() == 0 or x.is_complex():
+    x = as_tensor("x", x)
+    if dim not in range(-x.ndim, x.ndim) or x.is_complex():
         raise RatelabError(f"x must have real samples along dim {dim}, but is {x.dtype} {tuple(x.shape)}")
     return (x if x.is_floating_point() else x.float()).movedim(dim, -1)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ratelab.classical.arguments import Values, as_finite, as_floats, check_count
-from ratelab.classical.transforms.lifting import Pyramid
+from ratelab.classical.transforms.lifting import Pyramid, as_bands, as_pyramid
 from ratelab.errors import RatelabError, check_choice
 
 _MAX_ORDER = 20  # beyond it, finding the roots costs too many digits
@@ -59,10 +59,9 @@ def ifwt(bands: Sequence[Tensor], wavelet: str | Values = "db2") -> Tensor:
     >>> torch.allclose(ifwt(fwt(x, levels=2)), x, atol=1e-5)
     True
     """
-    if len(bands) == 0:
-        raise RatelabError("bands must hold at least the low band")
-    low, filters = as_floats("bands", bands[0], dims=1), _filters(wavelet)
-    for high in bands[1:]:
+    (low, *highs), filters = as_bands(bands), _filters(wavelet)
+    low = as_floats("bands", low)
+    for high in highs:
         low = _merge(low, high, filters)
     return low
 
@@ -89,8 +88,9 @@ def ifwt2(pyramid: Pyramid, wavelet: str | Values = "db2") -> Tensor:
     >>> torch.allclose(ifwt2(fwt2(x, "db4"), "db4"), x, atol=1e-5)
     True
     """
-    low, filters = as_floats("pyramid", pyramid[0], dims=2), _filters(wavelet)
-    for hl, lh, hh in pyramid[1]:
+    (low, details), filters = as_pyramid(pyramid), _filters(wavelet)
+    low = as_floats("pyramid", low)
+    for hl, lh, hh in details:
         low = _merge(_merge(low, hl, filters).mT, _merge(lh, hh, filters).mT, filters).mT
     return low
 
@@ -134,7 +134,6 @@ def _merge(low: Tensor, high: Tensor, filters: Tensor) -> Tensor:
         return torch.cat([high, low], -1)
     both = torch.stack([low[..., :half], high], -2).reshape(-1, 2, half)
     extended = functional.conv_transpose1d(both, filters.to(both), stride=2).reshape(*low.shape[:-1], -1)
-    x = both.new_zeros(*low.shape[:-1], 2 * half).index_add(
-        -1, _wrapped(2 * half, filters, low.device), extended
-    )
+    places = _wrapped(2 * half, filters, low.device)
+    x = both.new_zeros(*low.shape[:-1], 2 * half).index_add(-1, places, extended)
     return torch.cat([x, low[..., half:]], -1)

@@ -8,14 +8,14 @@ The 5/3 and 9/7 wavelets have the scaling and the mirrored edges of ITU-T T.800 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ratelab.classical.arguments import as_tensor, check_count
+from ratelab.classical.arguments import Values, as_tensor, check_count
 from ratelab.errors import RatelabError, check_choice
 
 __all__ = [
@@ -139,7 +139,7 @@ class Pyramid(NamedTuple):
         return cls(bands[0], [(bands[i], bands[i + 1], bands[i + 2]) for i in range(1, len(bands), 3)])
 
 
-def dwt(x: Tensor, wavelet: WaveletLike = "9/7", *, levels: int = 1, integer: bool = False) -> list[Tensor]:
+def dwt(x: Values, wavelet: WaveletLike = "9/7", *, levels: int = 1, integer: bool = False) -> list[Tensor]:
     """Transform the last dimension into [low, coarsest high, …, finest high].
 
     n samples split into ⌈n/2⌉ low and ⌊n/2⌋ high ones, so a band may be empty. With `integer`, every step is
@@ -163,16 +163,14 @@ def idwt(bands: Sequence[Tensor], wavelet: WaveletLike = "9/7", *, integer: bool
     >>> idwt([torch.tensor([2, 6, 10]), torch.tensor([0, 0])], "5/3", integer=True).tolist()
     [2, 4, 6, 8, 10]
     """
-    if len(bands) == 0:
-        raise RatelabError("bands must hold at least the low band")
-    low, chosen = bands[0], _resolve(wavelet)
-    for high in bands[1:]:
+    (low, *highs), chosen = as_bands(bands), _resolve(wavelet)
+    for high in highs:
         low = _merge(low, high, chosen, -1, integer, 0)
     return low
 
 
 def dwt2(
-    x: Tensor,
+    x: Values,
     wavelet: WaveletLike = "9/7",
     *,
     levels: int = 1,
@@ -206,7 +204,7 @@ def idwt2(
     >>> torch.allclose(idwt2(dwt2(x, levels=3)), x, atol=1e-4)
     True
     """
-    (low, details), chosen = pyramid, _resolve(wavelet)
+    (low, details), chosen = as_pyramid(pyramid), _resolve(wavelet)
     for index, (hl, lh, hh) in enumerate(details):
         row, column = _parities(origin, len(details) - 1 - index)
         top = _merge(low, hl, chosen, -1, integer, column)
@@ -240,6 +238,18 @@ def synthesis_gains(wavelet: WaveletLike = "9/7", *, levels: int = 1, integer: b
     return [norms[-1][0] ** 2, *details]
 
 
+def as_bands(bands: Sequence[Tensor]) -> list[Tensor]:
+    if not isinstance(bands, Sized) or len(bands) == 0:
+        raise RatelabError("bands must hold at least the low band")
+    return [as_tensor("bands", band, dims=1, or_empty=True) for band in bands]
+
+
+def as_pyramid(pyramid: Pyramid) -> Pyramid:
+    if not (isinstance(pyramid, tuple | list) and len(pyramid) == 2 and isinstance(pyramid[1], Sequence)):
+        raise RatelabError(f"pyramid must be what dwt2 or fwt2 returns, not {type(pyramid).__name__}")
+    return Pyramid(as_tensor("pyramid", pyramid[0], dims=2, or_empty=True), pyramid[1])
+
+
 def _resolve(wavelet: WaveletLike) -> Wavelet:
     if isinstance(wavelet, LearnableWavelet):
         return wavelet.current()
@@ -249,7 +259,7 @@ def _resolve(wavelet: WaveletLike) -> Wavelet:
     return WAVELETS[wavelet]
 
 
-def _samples(x: Tensor, dims: int, integer: bool) -> Tensor:
+def _samples(x: Values, dims: int, integer: bool) -> Tensor:
     x = as_tensor("x", x, dims=dims)
     return x if x.is_floating_point() or x.is_complex() else x.long() if integer else x.double()
 

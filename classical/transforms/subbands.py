@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ratelab.classical.arguments import Values, as_tensor, check_count
-from ratelab.classical.transforms.lifting import Pyramid
+from ratelab.classical.transforms.lifting import Pyramid, as_pyramid
 from ratelab.errors import RatelabError
 
 
@@ -20,18 +20,14 @@ def subband_energies(pyramid: Pyramid, *, gains: Sequence[float] | None = None) 
     >>> {name: float(energy) for name, energy in energies.items()}
     {'LL1': 4.0, 'HL1': 0.0, 'LH1': 0.0, 'HH1': 0.0}
     """
-    bands, levels = _checked(pyramid).bands(), len(pyramid.details)
+    bands = as_pyramid(pyramid).bands()
     gains = [1.0] * len(bands) if gains is None else gains
     if len(gains) != len(bands):
         raise RatelabError(f"gains must have a number for each of {len(bands)} bands, not {len(gains)}")
-    names = [
-        f"LL{levels}",
-        *(f"{kind}{level}" for level in range(levels, 0, -1) for kind in ("HL", "LH", "HH")),
-    ]
-    return {
-        name: (band * gain).square().sum((-2, -1))
-        for name, band, gain in zip(names, bands, gains, strict=True)
-    }
+    levels = len(bands) // 3
+    details = [f"{kind}{level}" for level in range(levels, 0, -1) for kind in ("HL", "LH", "HH")]
+    energies = [(band * gain).square().sum((-2, -1)) for band, gain in zip(bands, gains, strict=True)]
+    return dict(zip([f"LL{levels}", *details], energies, strict=True))
 
 
 def mosaic(pyramid: Pyramid, *, normalize: bool = False) -> Tensor:
@@ -44,7 +40,7 @@ def mosaic(pyramid: Pyramid, *, normalize: bool = False) -> Tensor:
     >>> mosaic(dwt2(torch.rand(3, 20, 30), levels=2)).shape
     torch.Size([3, 20, 30])
     """
-    joined, details = _checked(pyramid)
+    joined, details = as_pyramid(pyramid)
     if normalize:
         joined = joined - joined.amin((-2, -1), keepdim=True)
         joined = joined / (joined.amax((-2, -1), keepdim=True) + 1e-6)
@@ -72,9 +68,3 @@ def from_mosaic(x: Values, levels: int) -> Pyramid:
 def _around_grey(band: Tensor) -> Tensor:
     rms = (band * 1.0).square().mean((-2, -1), keepdim=True).add(1e-8).sqrt()
     return (0.5 + band / (8 * rms)).clamp(0, 1)
-
-
-def _checked(pyramid: Pyramid) -> Pyramid:
-    if not isinstance(pyramid, Pyramid):
-        raise RatelabError(f"pyramid must be what dwt2 or fwt2 returns, not {type(pyramid).__name__}")
-    return pyramid

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ratelab.classical.arguments import check_count
+from ratelab.classical.arguments import Values, as_tensor, check_count
 from ratelab.errors import RatelabError
 
 __all__ = ["unzigzag", "zigzag", "zigzag_order"]
@@ -23,24 +23,23 @@ def zigzag_order(height: int = 8, width: int | None = None) -> Tensor:
     return (diagonal * (height + width) + torch.where(diagonal % 2 == 1, row, column)).flatten().argsort()
 
 
-def zigzag(blocks: Tensor) -> Tensor:
+def zigzag(blocks: Values) -> Tensor:
     """Scan (…, H, W) into (…, H·W).
 
     >>> zigzag(torch.tensor([[1, 2, 6], [3, 5, 7], [4, 8, 9]])).tolist()
     [1, 2, 3, 4, 5, 6, 7, 8, 9]
     """
-    if blocks.ndim < 2:
-        raise RatelabError(f"blocks must have the shape (…, H, W), not {tuple(blocks.shape)}")
+    blocks = as_tensor("blocks", blocks, dims=2, or_empty=True)
     return blocks.flatten(-2)[..., zigzag_order(*blocks.shape[-2:]).to(blocks.device)]
 
 
-def unzigzag(scans: Tensor, height: int = 8, width: int | None = None) -> Tensor:
+def unzigzag(scans: Values, height: int = 8, width: int | None = None) -> Tensor:
     """The inverse of `zigzag`.
 
     >>> unzigzag(torch.arange(1, 10), 3).tolist()
     [[1, 2, 6], [3, 5, 7], [4, 8, 9]]
     """
-    order = zigzag_order(height, width)
+    scans, order = as_tensor("scans", scans, or_empty=True), zigzag_order(height, width)
     if scans.shape[-1:] != order.shape:
         raise RatelabError(f"scans must have the shape (…, {len(order)}), not {tuple(scans.shape)}")
     return scans[..., order.argsort().to(scans.device)].unflatten(-1, (height, -1))

@@ -31,9 +31,8 @@ def wrap(codestream: bytes, size: Size, profile: bytes | None) -> bytes:
     """A JP2 file of a grey or RGB image, whose second or fourth component is alpha."""
     count = len(size.components)
     colours = 3 if count >= 3 else 1
-    header = _box(
-        b"ihdr", struct.pack(">IIH4B", *size.image.shape, count, size.components[0].depth - 1, 7, 0, 0)
-    )
+    depth = size.components[0].depth
+    header = _box(b"ihdr", struct.pack(">IIH4B", *size.image.shape, count, depth - 1, 7, 0, 0))
     # JP2 allows matrix and grey profiles only (I.3.2). Any other gets T.801's method, and a fallback.
     restricted = profile is not None and b"A2B0" not in profile
     if profile:
@@ -69,10 +68,9 @@ def channels(
     """Look up the palette, and put colours first, in order: (samples, their format, type if it is stated)."""
     found = list(zip(planes, components, strict=True))
     if description.palette:
-        mapping = description.mapping or [(0, 1, column) for column in range(len(description.palette))]
-        if any(
-            c >= len(planes) or (used and column >= len(description.palette)) for c, used, column in mapping
-        ):
+        columns = len(description.palette)
+        mapping = description.mapping or [(0, 1, column) for column in range(columns)]
+        if any(c >= len(planes) or (used and column >= columns) for c, used, column in mapping):
             raise damaged("the component mapping names a component or a palette column that is not there")
         check_limit("pixels", sum(planes[c].size for c, _, _ in mapping) // 4)
         found = []
@@ -115,14 +113,10 @@ def _palette(body: bytes) -> list[tuple[Component, np.ndarray]]:
     entries, count = struct.unpack_from(">HB", body)
     formats = [Component((bits & 0x7F) + 1, bits > 0x7F) for bits in struct.unpack_from(f"{count}B", body, 3)]
     widths = [(entry.depth + 7) // 8 for entry in formats]
-    if (
-        not entries
-        or not count
-        or max(e.depth for e in formats) > 31
-        or len(body) < 3 + count + entries * sum(widths)
-    ):
+    size = entries * sum(widths)
+    if not size or max(entry.depth for entry in formats) > 31 or len(body) < 3 + count + size:
         raise damaged("the palette is empty, too deep or cut short")
-    table = np.frombuffer(body, np.uint8, entries * sum(widths), 3 + count).reshape(entries, -1)
+    table = np.frombuffer(body, np.uint8, size, 3 + count).reshape(entries, -1)
     palette = []
     for entry, column in zip(formats, np.split(table, np.cumsum(widths[:-1], dtype=int), 1), strict=True):
         values = column @ 256 ** np.arange(column.shape[1], dtype=np.int64)[::-1] % (1 << entry.depth)

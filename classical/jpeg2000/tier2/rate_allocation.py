@@ -72,17 +72,12 @@ def best_of(versions: Sequence[CodedBlocks], byte_cost: float) -> tuple[CodedBlo
 
     lengths, gains = stacked([v.lengths for v in versions]), stacked([v.gains for v in versions])
     profits = gains - byte_cost * (lengths + 2 * (lengths > 0))  # a block takes about two bytes of header
-    winners, blocks = profits.max(2).argmax(0), np.arange(lengths.shape[1])
-    sizes = lengths[winners, blocks].max(1)
-    starts = np.stack([v.starts for v in versions])[winners, blocks]
-    data = np.concatenate(
-        [versions[w].data[s : s + n] for w, s, n in zip(winners, starts, sizes, strict=True)]
-    )
-    planes = np.stack([v.planes for v in versions])[winners, blocks]
-    coded = CodedBlocks(
-        data, np.cumsum(sizes) - sizes, planes, lengths[winners, blocks], gains[winners, blocks]
-    )
-    return coded, profits[winners, blocks].argmax(1)
+    best = profits.max(2).argmax(0), np.arange(lengths.shape[1])
+    lengths, planes = lengths[best], np.stack([v.planes for v in versions])[best]
+    sizes = lengths.max(1)
+    data = [versions[v].data[versions[v].starts[b] :][: sizes[b]] for v, b in zip(*best, strict=True)]
+    coded = CodedBlocks(np.concatenate(data), np.cumsum(sizes) - sizes, planes, lengths, gains[best])
+    return coded, profits[best].argmax(1)
 
 
 @kernel

@@ -41,7 +41,10 @@ def test_every_public_name_is_documented_and_none_is_shadowed_by_its_module(requ
         ("wavelet", lambda: c.fwt(X, [1, 1])),
         ("levels", lambda: c.fwt2(X, levels=-1)),
         ("bands", lambda: c.ifwt([X, X[:, :1]])),
+        ("bands", lambda: c.idwt(None)),
         ("pyramid", lambda: c.mosaic(X)),
+        ("pyramid", lambda: c.idwt2(c.dwt(X))),
+        ("size", lambda: c.upsample(X, size=8)),
         ("step", lambda: c.midrise(X, 0)),
         ("step", lambda: c.midtread(X, [1, 2, 3])),
         ("levels", lambda: c.midtread(X, levels=4)),
@@ -73,3 +76,13 @@ def test_every_public_name_is_documented_and_none_is_shadowed_by_its_module(requ
 def test_an_invalid_argument_is_named(argument, call):
     with pytest.raises(RatelabError, match=rf"\b{argument}\b"):
         call()
+
+
+@pytest.mark.parametrize(
+    "name", ["block_dct", "from_blocks", "relaxed_round", "rgb_to_rct", "upsample", "ycbcr_to_rgb", "zigzag"]
+)
+def test_an_array_serves_as_a_tensor_and_a_file_name_is_refused(name):
+    x = torch.arange(24.0).reshape(2, 3, 2, 2)
+    assert torch.equal(getattr(c, name)(x.numpy()), getattr(c, name)(x))
+    with pytest.raises(RatelabError, match="must be a tensor of numbers, not str"):
+        getattr(c, name)("photo.png")
