@@ -7,7 +7,7 @@ negative. Their contexts come from the parent, the neighbours, and the same plac
 import numpy as np
 
 from ratelab.classical.coding.arithmetic import STOP, bytes_used, code_bit
-from ratelab.native.compilation import allocating_kernel, bit_length, inlined, kernel
+from ratelab.native.compilation import allocating_kernel, bit_length, inlined, kernel, whole
 from ratelab.native.records import Record, integer_record
 
 SYMBOLS = "TZPN"
@@ -129,7 +129,7 @@ def code_passes(
                     for column in range(left, right):
                         at = band.start + row * (band.columns + 2) + column
                         if not state[at] & _SIGNIFICANT:
-                            symbol = np.int64(ROOT)
+                            symbol = whole(ROOT)
                             if writing and in_trees[at] >> plane & 1:
                                 significant = abs(values[at]) >> plane & 1
                                 symbol = POSITIVE + (values[at] < 0) if significant else ISOLATED_ZERO

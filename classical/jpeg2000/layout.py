@@ -6,7 +6,7 @@ Precincts and code-blocks are records in tables, which compiled loops can read.
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,7 +157,8 @@ def _edge(start: np.ndarray, end: np.ndarray, exponent: np.ndarray, cell: np.nda
 
 def _columns(rows: Sequence[Any], chosen: np.ndarray) -> Any:
     """A named tuple like those in `rows`, in which each field is an array of the `chosen` rows' values."""
-    return type(rows[0])(*np.array(rows, np.int64).T[:, chosen])
+    table = np.fromiter(chain.from_iterable(rows), np.int64).reshape(len(rows), -1)
+    return type(rows[0])(*table.T[:, chosen])
 
 
 def _cells_of(
@@ -167,4 +168,5 @@ def _cells_of(
     counts = np.array([grid.across * grid.down for grid in grids])
     owner = np.repeat(np.arange(len(counts)), counts)
     grid = _columns(grids, owner)
-    return owner, grid, *np.divmod(np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner], grid.across)
+    row, column = np.divmod(np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner], grid.across)
+    return owner, grid, row, column
