@@ -134,8 +134,9 @@ class Harness:
             self.rows[candidate.name][point.setting] = np.full(len(self.sources), np.nan, row)
         sources = [source for image, source in enumerate(self.sources) if image not in self.unreadable]
         requests = (Request(point, c.codec_at(point.setting), s, c) for s in sources for c, point in points)
-        count = len(costs) + len(sources) * len(points)
-        for request, outcome in self.session.run(itertools.chain(costs, requests), count):
+        # Counting FLOPs needs the kernels that the first image compiles, and is too slow to come last.
+        ordered = itertools.chain(itertools.islice(requests, len(points)), costs, requests)
+        for request, outcome in self.session.run(ordered, len(costs) + len(sources) * len(points)):
             match request:
                 case Request(Point(setting), _, Source() as source, Candidate(name)):
                     self._record(name, setting, self._places[source], outcome)

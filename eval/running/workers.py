@@ -43,11 +43,6 @@ class Job(NamedTuple):
     ticket: Any = None
     """Whatever the caller needs to know the job by. It stays in this process."""
 
-    @property
-    def code(self) -> object:
-        """This is equal for jobs that need the same compiled kernels."""
-        return self.codecs, self.inputs.image is None
-
 
 Finished = Iterator[tuple[Job, Outcome]]
 
@@ -98,7 +93,7 @@ class _Processes(Workers):
         self._pool: futures.ProcessPoolExecutor | None = None
         self._waiting: list[Job] = []
         self._running: dict[futures.Future[Outcome], Job] = {}
-        self._compiled: set[object] = set()
+        self._compiled: set[tuple[Codec, ...]] = set()
 
     def add(self, job: Job) -> Finished:
         self._waiting.append(job)
@@ -128,15 +123,15 @@ class _Processes(Workers):
         for future in done:
             is_lost = crashed and (not future.done() or future.cancelled() or future.exception())
             outcome = self._alone(self._running[future]) if is_lost else future.result()
-            self._compiled.add(self._running[future].code)
+            self._compiled.add(self._running[future].codecs)
             yield self._running.pop(future), outcome
 
     def _take(self) -> Job | None:
         """A codec's first job may compile its kernels. Others wait for those, unless a process would idle."""
         if not self._waiting or len(self._running) >= 2 * self._count:
             return None
-        compiling = {job.code for job in self._running.values()} - self._compiled
-        place = next((place for place, job in enumerate(self._waiting) if job.code not in compiling), None)
+        compiling = {job.codecs for job in self._running.values()} - self._compiled
+        place = next((place for place, job in enumerate(self._waiting) if job.codecs not in compiling), None)
         return None if place is None and len(self._running) >= self._count else self._waiting.pop(place or 0)
 
     def _alone(self, job: Job) -> Outcome:
@@ -313,9 +308,9 @@ def _keep(parcel: _Parcel) -> _Parcel:
 
 
 def _versions_of(part: Any) -> str:
-    return (
-        installation(part) if isinstance(part, Codec) else repr([m.prepare() for m in part.metrics.values()])
-    )
+    if isinstance(part, RunOptions):
+        return repr([metric.prepare() for metric in part.metrics.values()])
+    return installation(part)
 
 
 def _opened(part: Any) -> Any:
