@@ -30,7 +30,7 @@ from ratelab.tensors.devices import device_of
 
 
 class Coder:
-    """`uses_tables` tells whether files are coded with any tables that come with the weights."""
+    """Writes and reads payloads. `uses_tables` tells whether tables that come with the weights serve."""
 
     allowance = 20
     """The bytes that a file may spend on its own nesting and shapes. This keeps its header within 48."""

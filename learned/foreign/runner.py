@@ -24,7 +24,7 @@ _PATIENCE = 5  # seconds of preparation, after which the user is told what is go
 
 
 class Runner(SizeSearch):
-    """Nothing here runs before it is needed, so that the network can first be moved to its device."""
+    """Calls a network. No trial runs before it is needed, so the network can first move to its device."""
 
     def __init__(self, network: nn.Module, pad: int | None, levels: list[Level]) -> None:
         first = next((part for part in network.modules() if isinstance(part, nn.Conv2d)), None)

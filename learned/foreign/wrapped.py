@@ -98,9 +98,8 @@ class Wrapped(RlbCodec):
         writes_files = not estimate and all(hasattr(network, name) for name in ("compress", "decompress"))
         levels = parse_rates(network, rates, writes_files=writes_files)
         self.rate_is_estimated, self.single_rate = not writes_files, len(levels) == 1
-        self.rate_levels = (
-            {} if self.single_rate else dict(zip(levels, spread_qualities(len(levels)), strict=True))
-        )
+        if not self.single_rate:
+            self.rate_levels = dict(zip(levels, spread_qualities(len(levels)), strict=True))
         self.random_weights, self.checks_before_training = False, exact
         self._runner = Runner(network, pad, list(levels.values()))
         self._coder = Coder(self._runner, uses_tables=writes_files and not exact)

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 from ratelab import RatelabError
 from ratelab.learned.exact import series
 from ratelab.learned.exact.mode import portable_arithmetic
+from ratelab.tensors import operators
 from support import exact_cases
 
 noise = exact_cases.noise
@@ -187,6 +188,10 @@ def test_a_missing_hook_of_pytorchs_gives_the_same_bits_or_one_line(monkeypatch)
     expected = run()
     monkeypatch.delattr(torch._C, "_AutoDispatchBelowAutograd")
     torch.testing.assert_close(run(), expected, rtol=0, atol=0)
+    operators._mode_class.cache_clear()
+    monkeypatch.delattr(torch.utils._python_dispatch, "TorchDispatchMode")
+    with pytest.raises(RatelabError, match="has no TorchDispatchMode"):
+        run()
     monkeypatch.delattr(torch._C, "_dispatch_has_kernel_for_dispatch_key")
     with pytest.raises(RatelabError, match=r"exact arithmetic needs _dispatch_has_kernel.*PyTorch 2"):
         run()
