@@ -18,7 +18,7 @@ from ratelab.eval.checking import robustness
 from ratelab.eval.checking.coding import RoundTrip, Subject, seeded, subjects_of
 from ratelab.eval.checking.decoding import UnfitProcess, ask_decoding, code_images
 from ratelab.eval.checking.estimates import ask_estimate
-from ratelab.eval.checking.findings import Finding, Verdict, worst_of_each
+from ratelab.eval.checking.findings import Finding, Status, Verdict, worst_of_each
 from ratelab.eval.checking.likelihoods import ask_likelihoods
 from ratelab.eval.checking.probes import centre_crop
 from ratelab.eval.checking.processes import Fork, Interpreter, ThisProcess
@@ -110,16 +110,12 @@ class Inquiry:
         """The answer for each subject, by its index, up to the first whose files fail."""
         wanted = {index: subject for index, subject in enumerate(self.subjects) if index not in skip}
         answers = {
-            index: Answer(ask_likelihoods(subject, self.photos[0], thorough=self.thorough))
+            index: Answer(self._softened(ask_likelihoods(subject, self.photos[0], thorough=self.thorough)))
             for index, subject in wanted.items()
             if subject.codec.rate_is_estimated
         }
         if with_files := [index for index in wanted if index not in answers]:
             answers |= self._in_some_process(with_files)
-        for findings, *_ in () if self.thorough else answers.values():
-            for place, finding in enumerate(findings):
-                if finding.status == "failed" and finding.question != "decoding":
-                    findings[place] = finding._replace(status="warning")
         return answers
 
     def _in_some_process(self, wanted: list[int]) -> dict[int, Answer]:
@@ -132,7 +128,7 @@ class Inquiry:
         try:
             answers = self._in(ThisProcess, wanted)
         except UnfitProcess as error:
-            return {index: _unanswered(str(error)) for index in wanted}
+            return {index: self._unanswered(str(error)) for index in wanted}
         doubt = f"its files could be decoded only in the encoder's process, which hides some leaks: {reason}"
         for answer in filter(Answer.decodes, answers.values()):
             answer.findings[0] = Finding("decoding", "warning", doubt)
@@ -150,7 +146,7 @@ class Inquiry:
                 try:
                     trips, random, errors = code_images(self.subjects[index], self.photos)
                 except RatelabError as error:
-                    answers[index] = _unanswered(str(error))
+                    answers[index] = self._unanswered(str(error))
                     continue
                 decoding = ask_decoding(index, trips, random, process, started, start)
                 findings = [decoding, ask_estimate(codecs[index], trips[0])]
@@ -161,9 +157,13 @@ class Inquiry:
                     break
         return answers
 
+    def _unanswered(self, reason: str) -> Answer:
+        finding = Finding("coding", "failed", f"its files could not be checked: {reason}")
+        return Answer(self._softened([finding]), is_final=False)
 
-def _unanswered(reason: str) -> Answer:
-    return Answer([Finding("coding", "failed", f"its files could not be checked: {reason}")], is_final=False)
+    def _softened(self, findings: list[Finding]) -> list[Finding]:
+        worst: Status = "failed" if self.thorough else "warning"
+        return [one._replace(status=worst) if one.status == "failed" else one for one in findings]
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from ratelab.learned.foreign.arguments import (
 from ratelab.learned.foreign.conditions import check_of, coding
 from ratelab.learned.foreign.layout import Layout, check_shapes
 from ratelab.learned.foreign.levels import Level
-from ratelab.learned.foreign.padding import Size, preparing
+from ratelab.learned.foreign.padding import Size, preparation_lock
 from ratelab.learned.foreign.payload import Payload, read_payload, write_payload
 from ratelab.learned.foreign.portable import Portable
 from ratelab.learned.foreign.runner import Runner, converted_for, sample_state
@@ -134,7 +134,7 @@ class Coder:
     def _refresh(self) -> None:
         """Bring the network that codes, its tables and the hash up to date with the weights."""
         runner = self._runner
-        with preparing:
+        with preparation_lock:
             in_float64 = any(weight.dtype == torch.float64 for weight in self._network.parameters())
             if self._state == (in_float64, sample_state(self._network)):
                 return
@@ -159,7 +159,7 @@ class Coder:
     def _prepared(self, *, exact: bool) -> Any:
         """What has the `compress` and `decompress` to call."""
         runner = self._runner
-        with preparing:
+        with preparation_lock:
             self._refresh()
             if exact and self._portable is None:
                 with runner.preparing("preparing exact arithmetic"), runner.calling("update"):

@@ -21,7 +21,7 @@ USUAL_MULTIPLE = 64  # CompressAI's own evaluation pads to it
 _MULTIPLES = (USUAL_MULTIPLE, 128, 256)
 _SMALL, _LARGE = 256, 768  # the longest sides of quick trials, and of slow ones
 _TELLS_OF_SIZES = re.compile(r"\d|size|shape|empty|small|least|window|greater|less than", re.IGNORECASE)
-preparing = threading.RLock()
+preparation_lock = threading.RLock()
 """Held while anything is found out about a network, or built from its weights."""
 
 
@@ -78,7 +78,7 @@ class SizeSearch:
 
     def passed_sizes(self) -> list[Size]:
         """The smallest comes first."""
-        with preparing:
+        with preparation_lock:
             return sorted((size for (_, size), failure in self.trials.items() if not failure), key=math.prod)
 
     def _sizes(self, image: Size, limit: int) -> Iterator[Size]:
@@ -104,7 +104,7 @@ class SizeSearch:
         return [*proofs, min(size, (min(shorter, limit), 3 * multiple), key=math.prod)]
 
     def _failure(self, channels: int, size: Size) -> Failure | None:
-        with preparing:
+        with preparation_lock:
             if self.trials.get((channels, size), "bug") == "bug":  # a bug may have been mended since
                 try:
                     self.trial(channels, size)
