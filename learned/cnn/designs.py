@@ -57,9 +57,10 @@ class AnyDesignCnn(FastCnn):
 
     def _transmit_exactly(self, channel: Channel, qualities: Tensor) -> dict[str, Tensor]:
         """Our layers are exact in fixed point. Any other op runs by the rules of `exact`, or is refused."""
-        if self._design != "v3" or not self.kernels or self._note.given:  # or the kernels' proof vouches
+        released = self._design != "v3"
+        if released or self._may_be_edited():
             compare_forms(self.context)
-        if self._design != "v3" and type(self).transmit is AnyDesignCnn.transmit and self._is_unchanged():
+        if released and type(self).transmit is AnyDesignCnn.transmit and self._is_unchanged():
             return super()._transmit_exactly(channel, qualities)  # frozen code needs no check of each op
         try:
             with portable_arithmetic(), WeightsInFloat64(self):
@@ -80,11 +81,10 @@ class AnyDesignCnn(FastCnn):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        # Nothing else would keep the model and its files from opening as a plain `cnn`, if the keys fit.
+        # Without this mark, a plain `cnn` would open a changed model and its files whenever the keys fit.
         if self.name == "cnn" and (layers := self._layers()) != self._as_built:
-            destination[prefix + _CHANGED_KEY] = torch.tensor(
-                [*zlib.crc32(layers.encode()).to_bytes(4)]
-            ).float()
+            mark = zlib.crc32(layers.encode()).to_bytes(4)
+            destination[prefix + _CHANGED_KEY] = torch.tensor([*mark]).float()
 
     def has_weights(self, weights_hash: bytes) -> bool:
         if super().has_weights(weights_hash):
@@ -93,9 +93,7 @@ class AnyDesignCnn(FastCnn):
         return state.pop(_CHANGED_KEY, None) is not None and weights_hash == hash_weights(state)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        parts = {
-            key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)
-        }
+        parts = {key.removeprefix(prefix): state_dict[key] for key in state_dict if key.startswith(prefix)}
         weights = {key: value for key, value in parts.items() if key.partition(".")[0] in _NETWORKS}
         as_built = self._layers() == self._as_built
         if state_dict.pop(prefix + _CHANGED_KEY, None) is not None and as_built:
@@ -146,7 +144,7 @@ def _by_design(name: str) -> Any:
     return method
 
 
-# Whichever methods today's design overrides, now or after an edit, the earlier designs pass by.
+# The earlier designs bypass every method that today's design overrides, also one that an edit adds.
 for _name, _member in (vars(WaveletCnn) | vars(FastCnn)).items():
     if inspect.isfunction(_member) and hasattr(ReleasedCnn, _name) and _name not in vars(AnyDesignCnn):
         setattr(AnyDesignCnn, _name, _by_design(_name))

@@ -54,12 +54,11 @@ from ratelab.learned.entropy.trellis_tables import (
     TYPICAL_TAIL,
     UNIT_SCALE,
     formula,
-    integer_masses,
 )
 from ratelab.learned.fixed_point.arithmetic import portable_exp, snap
 from ratelab.learned.layers.replaceable import replaceable
 
-__all__ = ["ERROR_WEIGHT", "Codebook", "TrellisModel", "carry", "integer_masses"]
+__all__ = ["ERROR_WEIGHT", "Codebook", "TrellisModel", "carry"]
 
 _SCALES_PER_GROUP = 2  # neighbouring scales share their fitted values
 _FREE_EXCESS, _EXCESS_PENALTY = 12, 1e-4  # rule 4

@@ -14,7 +14,7 @@ from torch import Tensor
 from ratelab.errors import RatelabError
 from ratelab.learned.entropy.range_coder import RangeDecoder, RangeEncoder, decode_symbol
 from ratelab.learned.entropy.tokens import PROBABILITY_BITS, TOKENS, cumulative_frequencies, token_of
-from ratelab.learned.entropy.trellis_model import integer_masses
+from ratelab.learned.entropy.trellis_tables import integer_masses
 from ratelab.learned.lossless.geometry import NEIGHBOURS, green_first
 from ratelab.native.compilation import allocating_kernel, kernel
 from ratelab.pixels import to_uint8

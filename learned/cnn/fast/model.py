@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 
 from ratelab.errors import warn
+from ratelab.learned.cnn.fast.kernels.running import are_plain
 from ratelab.learned.cnn.fast.substitution import kernels_for
 from ratelab.learned.cnn.model import Sizes, WaveletCnn
 
@@ -59,3 +60,7 @@ class FastCnn(WaveletCnn):
     def __init__(self, sizes: Sizes):
         super().__init__(sizes)
         self._note = Note()
+
+    def _may_be_edited(self) -> bool:
+        """Inside a stage, whether the kernels' checks found a change to the model, or could not look."""
+        return self._note.given or not (self.kernels and are_plain())

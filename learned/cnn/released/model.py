@@ -113,22 +113,21 @@ def _send_tile(
     codec: ReleasedCnn, channel: Channel, codebook: Codebook, quality: Tensor, corner: Size, size: Size
 ) -> dict[str, Tensor]:
     def latent(name: str, halvings: int) -> Tensor | None:
-        whole, (top, left), (rows, columns) = (
-            channel.latent(name),
-            *(halved(x, halvings) for x in (corner, size)),
-        )
+        (top, left), (rows, columns) = halved(corner, halvings), halved(size, halvings)
+        whole = channel.latent(name)
         return None if whole is None else snap(whole[..., top : top + rows, left : left + columns])
 
     batch, colours, height, width = channel.shape
     levels = wavelet.level_count((height, width))
     target, like = latent("low", levels), quality.new_zeros(batch, 3, *halved(size, levels))
     low = codec.low_band(channel, target, like, levels)
-    decoded, state, low_error = {"low": low}, None, None if target is None or codec.training else low - target
+    low_error = None if target is None or codec.training else (low - target).detach()
+    decoded, state = {"low": low}, None
     for level in range(levels, 0, -1):
         name, level_size = f"level{level}", halved(size, level - 1)
         samples = quality.new_ones(1, 3, *level_size, dtype=torch.float32)
         samples[:, colours:] = 0  # grey has luma alone
-        feedback = None if low_error is None else Feedback(level, low_error.detach())
+        feedback = None if low_error is None else Feedback(level, low_error)
         inputs = latent(name, level + 1), wavelet.folded(samples) > 0, low, state, level, quality, feedback
         decoded[name], state = codec.context(channel, codebook, *inputs)
         if level <= codec.decoder.levels:
@@ -159,8 +158,9 @@ def _in_strips(network: nn.Module, grid: Tensor, *inputs: Any) -> Tensor:
     rows, step = grid.shape[2], max(_STRIP // grid.shape[3], 16)
     margin = 1 + sum(conv.kernel_size[0] // 2 for conv in network.modules() if isinstance(conv, nn.Conv2d))
 
-    def cut(x: Any, start: int, stop: int, of: int) -> Any:
-        scale = -(-x.shape[2] // of) if isinstance(x, Tensor) and x.ndim == 4 else 0
+    def cut(x: Any, start: int, stop: int, height: int) -> Any:
+        """Of a picture that covers `height` rows of the grid, what covers those from `start` to `stop`."""
+        scale = -(-x.shape[2] // height) if isinstance(x, Tensor) and x.ndim == 4 else 0
         return x[:, :, scale * start : scale * stop] if scale else x
 
     strips = []

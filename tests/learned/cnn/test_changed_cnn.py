@@ -27,6 +27,7 @@ from ratelab.learned.cnn.networks import context, wavelet
 from ratelab.learned.cnn.networks.blocks import LevelBlock, at_level
 from ratelab.learned.cnn.networks.context import Pass
 from ratelab.learned.cnn.networks.decoder import Decoder
+from ratelab.learned.cnn.networks.feedback import Feedback
 from ratelab.learned.fixed_point import arithmetic
 from ratelab.learned.layers import blocks
 from ratelab.train import train
@@ -218,6 +219,13 @@ def test_the_rest_stays_fast_and_a_hook_that_only_looks_changes_no_bit(place, lo
     assert calls["whole level"] == whole["whole level"] > 0
 
 
+@pytest.mark.parametrize("between", ["", "# a remark\n", "\t\n\n"])
+def test_a_statement_at_the_end_of_a_function_is_a_change(between, monkeypatch, tmp_path):
+    old = "self._errors = concatenate(self._errors, errors if present is None else errors * present)\n"
+    edit_source(monkeypatch, tmp_path, Feedback.note, old, f"{old}{between}        self._errors *= 2\n")
+    assert proof.first_change("ratelab.learned.cnn.networks.feedback:feedback_for").endswith("Feedback.note")
+
+
 def test_a_profiler_is_no_change(cnn, x):
     first_pass(cnn).head.register_forward_hook(lambda *_: None)  # so that the definition's own loops run
     cProfile.Profile().runcall(cnn.encode, x)
@@ -299,7 +307,8 @@ FLOAT_FORMS = {
 def test_an_edit_that_files_do_not_follow_is_named(name, cnn, x, monkeypatch, tmp_path):
     cnn.kernels = name != "signed_log"
     FLOAT_FORMS[name](cnn, monkeypatch, tmp_path)
-    notes = notes_of(lambda: cnn.encode(x[:, :8, :8]))
+    with torch.autocast("cpu", enabled=name == "log_magnitude"):
+        notes = notes_of(lambda: cnn.encode(x[:, :8, :8]))
     assert {note.split()[6] for note in notes if "fixed-point forms of" in note} == {name}
 
 

@@ -33,7 +33,7 @@ from ratelab.learned.cnn.fast.kernels import (
 from ratelab.learned.cnn.fast.kernels import wavelet as fast_wavelet
 from ratelab.learned.cnn.fast.kernels.integer_context import IntegerContext
 from ratelab.learned.cnn.networks import wavelet
-from ratelab.learned.cnn.networks.blocks import LevelBlock
+from ratelab.learned.cnn.networks.blocks import LevelBlock, run_stack
 from ratelab.learned.cnn.networks.conditioning import Conditioning
 from ratelab.learned.cnn.networks.decoder import Decoder
 from ratelab.learned.cnn.networks.feedback import Feedback
@@ -302,6 +302,18 @@ def test_the_float_block_without_gradients_leaves_its_input_alone(threads):
         torch.nn.init.normal_(parameter, std=0.2)
     fast = float_blocks.with_bias(block, x, None)
     torch.testing.assert_close(fast, block.double()(x.double()).float(), atol=1e-4, rtol=0)
+
+
+@torch.no_grad()
+def test_a_stack_that_works_in_place_leaves_its_input_alone():
+    torch.manual_seed(0)
+    stack = torch.nn.Sequential(LevelBlock(16, 8, coarse=True), LevelBlock(16, 8), LevelBlock(16, 8))
+    for parameter in stack.parameters():
+        torch.nn.init.normal_(parameter, std=0.2)
+    x = torch.randn(1, 5, 6, 16).movedim(3, 1)
+    for level in (1, 2):
+        fast = float_blocks.run_stack(stack, x, level)
+        torch.testing.assert_close(fast, run_stack(stack, x, level), atol=1e-4, rtol=0)
 
 
 @given(SIDES, SIDES, st.sampled_from([1e-3, 1, 1e4]))
