@@ -24,7 +24,6 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numba
 import numpy as np
@@ -35,11 +34,10 @@ import ratelab
 from ratelab.codec.container import unpack
 from ratelab.disk.files import find_images
 from ratelab.eval import Curve, bd, read_curve
-from ratelab.learned.cnn.bitstream import fitted_filter, patches
 from ratelab.learned.cnn.fast import proof, substitution
 from ratelab.learned.cnn.fast.kernels import float_blocks, integer_blocks
 from ratelab.learned.cnn.fast.kernels.running import is_block
-from ratelab.learned.entropy.channel import Estimator, Stream
+from ratelab.learned.entropy.channel import Estimator
 from ratelab.learned.fixed_point.arithmetic import fixed_point_arithmetic
 from ratelab.pixels import psnr
 
@@ -88,13 +86,8 @@ def ablation(images: list[Tensor], options: argparse.Namespace) -> None:
         for parameter in nn.ModuleList(map(codec.get_submodule, layers)).parameters():
             nn.init.zeros_(parameter)
         print(f"without {name}: {bd(anchor, sweep(name, codec, images, options.qualities)).rate:+.1f}%")
-
-    def no_filters(stream: Stream, filters: object) -> Tensor:
-        count, colours = len(patches.squares((stream.shape[2], stream.shape[3]))), stream.shape[1]
-        return torch.zeros(count, colours)  # spreads of zero, and nothing is sent
-
-    with mock.patch.object(fitted_filter, "transmit", no_filters):
-        unfiltered = sweep("unfiltered", whole, images, options.qualities)
+    whole.filtered = False
+    unfiltered = sweep("unfiltered", whole, images, options.qualities)
     print(f"without the fitted filter: {bd(anchor, unfiltered).rate:+.1f}%")
     jpeg2000 = sweep("jpeg2000", ratelab.get_codec("jpeg2000"), images, options.qualities)
     print(f"jpeg2000, the same wavelet with nothing learned: {bd(anchor, jpeg2000).rate:+.1f}%")

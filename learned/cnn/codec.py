@@ -62,6 +62,9 @@ class Cnn(AnyDesignCnn):
     suffixes = (".rlb",)
     whole_images = True
     recipe: ClassVar[dict[str, Any]] = {"lr": 6e-3, "batch_size": 4, "candidates": 2}
+    filtered = True
+    """False leaves the fitted filter out of files, to measure what it gains. The decoder needs the same
+    setting. `tune=perceptual`, `v1` and `v2` never have that filter."""
 
     def __init__(
         self,
@@ -106,6 +109,10 @@ class Cnn(AnyDesignCnn):
         elif tune == "perceptual":  # untrained networks, between the shipped steps
             self.band_weighting = Cnn(tune=tune).band_weighting
         self._note_options(version)
+
+    @property
+    def _has_filter(self) -> bool:
+        return self.filtered and super()._has_filter
 
     def _note_options(self, weights: Weights) -> None:
         """Record the weights and the sizes, so that a saved model does not depend on later defaults."""

@@ -53,6 +53,11 @@ class WaveletCnn(LearnedCodec):
         self.decoder = Decoder(sizes.decoder_width, sizes.decoder_blocks, sizes.context_width)
         self.band_weighting: BandWeighting | None = None
 
+    @property
+    def _has_filter(self) -> bool:
+        """The fitted filter lowers squared error, which is not what `tune=perceptual` wants."""
+        return self.band_weighting is None
+
     def distortion_weight(self, quality: Tensor) -> Tensor:
         return 3 * ERROR_WEIGHT / Conditioning(quality).step ** 2
 
@@ -66,7 +71,7 @@ class WaveletCnn(LearnedCodec):
     def as_in_a_file(self, x: Tensor, x_hat: Tensor, quality: Tensor) -> Tensor:
         """The picture of `x` from `synthesize`, filtered as in a file. Its gradient ignores the filter."""
         x_hat = self._shaped(x_hat, x.shape)
-        if self.band_weighting is not None:
+        if not self._has_filter:
             return x_hat
         return fitted_filter.straight_through(x_hat, x, float(Conditioning(quality).step))
 
@@ -126,15 +131,14 @@ class WaveletCnn(LearnedCodec):
     def _transmit_side_information(
         self, stream: Stream, decoded: dict[str, Tensor], quality: Tensor, x: Tensor | None
     ) -> dict[str, Tensor]:
-        if self.band_weighting is not None:  # both are chosen by squared error, which would take texture out
-            return {"strength": strength.transmit(stream, None if x is None else 1.0)}
-        strengths, filters = None, None
-        if x is not None:
+        strengths: Tensor | float | None = None
+        filters = None
+        if x is not None and self.band_weighting is not None:
+            strengths = 1.0  # to choose by squared error would take the decoder's texture out
+        elif x is not None:
             strengths, filters = in_float32(self)._choose_side_information(x, decoded, quality)
-        return {
-            "strength": strength.transmit(stream, strengths),
-            "filter": fitted_filter.transmit(stream, filters),
-        }
+        sent = {"strength": strength.transmit(stream, strengths)}
+        return sent | ({"filter": fitted_filter.transmit(stream, filters)} if self._has_filter else {})
 
     def _choose_side_information(
         self, x: Tensor, decoded: dict[str, Tensor], quality: Tensor

@@ -20,7 +20,6 @@ import ratelab
 from ratelab import RatelabError, RatelabWarning
 from ratelab.eval import compare
 from ratelab.learned import BilinearBlock, Cnn, Conv
-from ratelab.learned.cnn.bitstream import fitted_filter
 from ratelab.learned.cnn.fast import proof, substitution
 from ratelab.learned.cnn.fast.kernels import float_blocks, integer_blocks, integer_context
 from ratelab.learned.cnn.networks import context, wavelet
@@ -43,9 +42,10 @@ def x(photo):
 
 
 @pytest.fixture
-def cnn(newest_cnn, monkeypatch):
-    monkeypatch.setattr(fitted_filter, "transmit", lambda *_: torch.zeros(1, 3))  # none, as in estimates
-    return newest_cnn(noise=0.05)
+def cnn(newest_cnn):
+    codec = newest_cnn(noise=0.05)
+    codec.filtered = False  # as in its estimates
+    return codec
 
 
 @pytest.fixture

@@ -107,7 +107,7 @@ def test_a_file_takes_out_what_a_blurring_decoder_does(newest_cnn, photo, monkey
     sharp = error()
     monkeypatch.setattr(patches, "rebuilt", blurring)
     filtered = error()
-    monkeypatch.setattr(fitted_filter, "apply", lambda *_: None)
+    monkeypatch.setattr(codec, "filtered", False)
     assert filtered < 1.3 * sharp < 0.7 * error()
 
 
