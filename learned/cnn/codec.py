@@ -16,7 +16,7 @@ from ratelab.codec.weights_hash import earlier_hashes, hash_weights
 from ratelab.errors import RatelabError, check_choice, warn
 from ratelab.learned.cnn.designs import AnyDesignCnn, Design
 from ratelab.learned.cnn.model import Sizes
-from ratelab.learned.cnn.screen import Host, ScreenEncoder, is_screen_content
+from ratelab.learned.cnn.screen import Host, ScreenEncoder, is_screen_content, lossless_may_fit
 from ratelab.learned.cnn.screen import payload as screen_payload
 from ratelab.learned.cnn.search.refinement import TRANSPOSED, best_orientation, oriented, refine
 from ratelab.learned.copies import in_float32
@@ -153,8 +153,8 @@ class Cnn(AnyDesignCnn):
         return keeps._replace(alpha=True, deep_samples=True) if lossless else keeps
 
     def compress(self, x: Tensor, quality: float) -> bytes:
-        encoder = self._screen_encoder(x)
-        return encoder.at_quality(quality) if encoder else super().compress(x, quality)
+        by_network = functools.partial(super().compress, x, quality)
+        return self._with_screen_tools(x, by_network, lambda tools: tools.at_quality(quality))
 
     def encode_payload(self, x: Tensor, quality: float) -> bytes:
         return self._encoder_near(x, quality)(quality)
@@ -195,8 +195,7 @@ class Cnn(AnyDesignCnn):
         def by_network() -> bytes:
             return self._meet_target(x, lambda compress: search_bpp(compress, x, bpp, self.quality_range()))
 
-        encoder = self._screen_encoder(x)
-        return encoder.at_bpp(bpp, by_network) if encoder else by_network()
+        return self._with_screen_tools(x, by_network, lambda tools: tools.at_bpp(bpp, by_network))
 
     def compress_to_psnr(self, x: Tensor, psnr: float) -> bytes:
         def by_network() -> bytes:
@@ -204,8 +203,9 @@ class Cnn(AnyDesignCnn):
                 x, lambda compress: search_psnr(compress, self.decode, x, psnr, self.quality_range())
             )
 
-        encoder = self._screen_encoder(x)
-        return encoder.at_psnr(psnr, by_network) if encoder and holds(8, x) else by_network()
+        if not holds(8, x):
+            return by_network()
+        return self._with_screen_tools(x, by_network, lambda tools: tools.at_psnr(psnr, by_network))
 
     def file_facts(self, data: bytes) -> dict[str, object]:
         header, payload = unpack(data)
@@ -223,20 +223,26 @@ class Cnn(AnyDesignCnn):
         quality = float(self._read_quality(_split_orientation(payload)[1]))
         return facts | {"quality": f"{quality:g}", "tools": "network"}
 
-    def _screen_encoder(self, x: Tensor) -> ScreenEncoder | None:
-        """None for a photograph, for files that 0.1 must read, and for a subclass with its own payloads."""
+    def _with_screen_tools(
+        self, x: Tensor, by_network: Callable[[], bytes], by_tools: Callable[[ScreenEncoder], bytes]
+    ) -> bytes:
+        """Photographs get the network, as do files that 0.1 must read and a subclass's own payloads."""
         own = (
             type(self).encode_payload is Cnn.encode_payload
             and type(self).decode_payload is Cnn.decode_payload
         )
-        if not (self.screen and own) or self._for_first_release or not is_screen_content(x):
-            return None
-        alpha = self.split_alpha(x)[1]
+        if not (self.screen and own) or self._for_first_release:
+            return by_network()
 
         def lossless(limit: float) -> bytes | None:
             payload = stream.encode(x, 8, limit=limit)
             return self.pack_file(x, _LOSSLESS + payload) if len(payload) <= limit else None
 
+        if not is_screen_content(x):
+            file = by_network()
+            exact = lossless(len(file)) if lossless_may_fit(x, len(unpack(file)[1])) else None
+            return min(file, exact or file, key=len)
+        alpha = self.split_alpha(x)[1]
         host = Host(
             encode=lambda picture, quality: self._encoder_near(picture, None)(quality),
             refine=self.encode_payload if self.effort == "best" else None,
@@ -247,7 +253,7 @@ class Cnn(AnyDesignCnn):
             from_file=self.decode,
             lossless=lossless,
         )
-        return ScreenEncoder(x, host)
+        return by_tools(ScreenEncoder(x, host))
 
     def _meet_target(self, x: Tensor, search: Callable[[Callable[[float], bytes]], bytes]) -> bytes:
         """Search for a file. `effort=best` refines the latents once, at the quality found without that."""

@@ -13,8 +13,8 @@ from ratelab import RatelabError
 from ratelab.codec.container import unpack
 from ratelab.learned import Cnn
 from ratelab.learned.cnn import codec
-from ratelab.learned.cnn.screen import is_screen_content, payload, regions
-from ratelab.pixels import psnr
+from ratelab.learned.cnn.screen import is_screen_content, lossless_may_fit, payload, regions
+from ratelab.pixels import as_image, psnr, to_pillow
 from support.drawings import clouds, page
 from support.paths import ROOT
 
@@ -113,6 +113,16 @@ def test_photographs_are_spared(cnn, network, photo):
     assert not any(map(is_screen_content, [photo, framed, photo[:1], photo[:, :9, :12], clouds(64, 64)]))
     assert all(map(is_screen_content, [page(), page()[:1], photo.round()]))
     assert cnn.encode(photo[:, :32, :32]) == network.encode(photo[:, :32, :32])
+    assert not lossless_may_fit(photo[:, :64, :64], len(network.encode(photo[:, :64, :64], quality=100)))
+
+
+def test_an_image_that_fails_the_quick_test_still_stays_under_its_lossless_file(cnn, network, photo):
+    tiled, dithered = photo[:, 40:56, 40:53].tile(1, 4, 5), to_pillow(photo[:, 40:88, 40:88]).convert("P")
+    for x in (tiled, as_image(dithered.convert("RGB"))):
+        exact = cnn.encode(x, lossless=True)
+        assert not is_screen_content(x) and len(network.encode(x, quality=100)) > len(exact)
+        assert cnn.encode(x, quality=100) == exact
+    assert cnn.encode(x, bpp=24) == exact
 
 
 def test_forward_old_weights_and_a_subclass_with_its_own_payload_use_the_network(cnn, network):
