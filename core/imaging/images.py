@@ -85,6 +85,8 @@ def read_picture(data: bytes) -> Picture:
                 if kind not in _OWN_DECODERS:
                     raise
                 x = get_codec(_OWN_DECODERS[kind]).decode(data)  # such as 12-bit JPEG
+    if not x.numel():
+        raise RatelabError("the image has no pixels")
     return Picture(x[:-1] if has_alpha(x) and bool((x[-1] == 1).all()) else x, losses)
 
 

@@ -93,3 +93,12 @@ def test_a_forged_count_of_bands_is_refused(tmp_path):
         file.pages.first.tags["SamplesPerPixel"].overwrite(60_000)
     with pytest.raises(ratelab.RatelabError, match="RATELAB_MAX_COMPONENTS"):
         ratelab.read_image(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("tag", ["ImageWidth", "ImageLength"])
+def test_a_tiff_file_without_pixels(tag):
+    file = io.BytesIO(saved(tifffile.imwrite, np.zeros((6, 6), np.uint16), metadata=None))
+    with tifffile.TiffFile(file) as opened:
+        opened.pages.first.tags[tag].overwrite(0)
+    with pytest.raises(ratelab.RatelabError):
+        read_picture(file.getvalue())
