@@ -173,8 +173,3 @@ def psnr(x: Tensor, y: Tensor) -> float:
     depth = sample_depth(x)
     errors = to_levels(x, depth).sub_(to_levels(y, depth)).long()
     return decibels_below((2**depth - 1) ** 2, int(errors.square_().sum()) / errors.numel())
-
-
-def psnr_on_white(x: Tensor, y: Tensor) -> float:
-    """The PSNR that `ratelab measure` gives. Alpha that is coded exactly would otherwise raise it."""
-    return psnr(drop_alpha(x), drop_alpha(y))

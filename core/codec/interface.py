@@ -181,8 +181,8 @@ class Codec(nn.Module):
         """A whole file: at a `quality` (75 by default), in at most `bpp`, at least `psnr`, or exact.
 
         `profile` is an ICC profile to embed, by default a PIL image's own. It counts towards `bpp`.
-        `psnr` counts all the bits of a deep image, and is taken on white if the image has alpha. What the
-        file cannot hold gets a `RatelabWarning`, and a target that is out of reach a `RatelabError`.
+        `psnr` counts all the bits of a deep image, and all its channels, alpha included. What the file
+        cannot hold gets a `RatelabWarning`, and a target that is out of reach a `RatelabError`.
 
         >>> import ratelab
         >>> x = torch.arange(48 * 64).reshape(1, 48, 64) / 4095  # a 12-bit ramp

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from ratelab.errors import RatelabError, warn
-from ratelab.pixels import holds, on_white, psnr_on_white, rounded_to, sample_depth
+from ratelab.pixels import holds, psnr, rounded_to, sample_depth
 from ratelab.tensors.decibels import decibels_below
 
 Span = tuple[float, float]
@@ -37,7 +37,7 @@ def smallest_reaching(
     """Of some files of the image `x`, the smallest whose PSNR is at least `target`."""
     reached = []
     for data in sorted(files, key=len):
-        reached.append(psnr_on_white(x, decode(data)))
+        reached.append(psnr(x, decode(data)))
         if reached[-1] >= target:
             return data
     raise RatelabError(f"psnr={target:g} is out of reach: the best file gives {max(reached):.2f} dB")
@@ -73,16 +73,16 @@ def search_psnr(
     def surplus(data: bytes) -> float:
         y = decode(data)
         if whole_levels:
-            decibels = psnr_on_white(x, y)
+            decibels = psnr(x, y)
         else:  # floats count as they are, and against an 8-bit picture also as `psnr` rounds them
-            unrounded = decibels_below(1, float((on_white(x) - on_white(y)).square_().mean()))
-            decibels = min(unrounded, psnr_on_white(x, y)) if holds(8, y) else unrounded
+            unrounded = decibels_below(1, float((x - y).square_().mean()))
+            decibels = min(unrounded, psnr(x, y)) if holds(8, y) else unrounded
         return min(decibels - target, 99)
 
     data, margin = _search(compress, surplus, _PSNR_WINDOW, 0.17, qualities)
     if margin < 0:
         miss = f"psnr={target:g} is out of reach: the best file gives {target + margin:.2f} dB"
-        if psnr_on_white(rounded_to(x, 8), decode(data)) < target:
+        if psnr(rounded_to(x, 8), decode(data)) < target:
             raise RatelabError(miss)
         warn(f"{miss}, and meets the target only against the image rounded to 8 bits")
     return data

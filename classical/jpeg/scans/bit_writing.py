@@ -55,7 +55,7 @@ def pack(tokens: np.ndarray, tables: dict[int, bytes]) -> bytes:
     words, ends = np.empty(len(tokens) + 2, np.uint32), np.empty(len(tokens) + 1, np.int64)
     bounds = [0, *ends[: _pack(tokens, codes.ravel(), words, ends)].tolist()]
     data = words[: bounds[-1] // 4 + 1].astype(">u4").tobytes()
-    parts = []
+    parts: list[bytes] = []
     for index, (start, end) in enumerate(pairwise(bounds)):
         parts += data[start:end].replace(b"\xff", b"\xff\x00"), bytes([255, RST0 + index % 8])
     return b"".join(parts[:-1])

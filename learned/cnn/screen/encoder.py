@@ -102,7 +102,7 @@ class ScreenEncoder:
     def at_psnr(self, target: float, by_network: Callable[[], bytes]) -> bytes:
         """The smallest file that reaches `target`, for an image of 8 bits. `by_network` is as in `at_bpp`."""
         x, decode = self._image, self._host.from_file
-        most_error = 255**2 * 10 ** (-target / 10) * self._pixels.size
+        most_error = 255**2 * 10 ** (-target / 10) * x.numel() * 3 / len(self._x)
         _, high = self._bracket(lambda candidate: candidate.error <= most_error)
         files = [candidate.file for candidate in self._exact_palette(self._host.qualities[1])]
         with suppress(RatelabError):  # an exact file meets any target

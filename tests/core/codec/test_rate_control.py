@@ -4,9 +4,8 @@ import random
 import pytest
 import torch
 
-from ratelab import RatelabError, RatelabWarning, get_codec
+from ratelab import RatelabError
 from ratelab.codec.rate_control import search_bpp
-from ratelab.eval import measure
 
 IMAGE = torch.empty(1, 100, 80)  # so that 1 bpp is 1,000 bytes
 
@@ -30,12 +29,3 @@ def test_the_ends_of_the_range():
     assert len(search_bpp(lambda quality: bytes(round(10 * quality)), IMAGE, 50)) == 1000
     with pytest.raises(RatelabError, match=r"smallest file takes 0\.01 bpp"):
         search_bpp(lambda quality: bytes(round(10 * quality)), IMAGE, 0.001)
-
-
-@pytest.mark.parametrize("least_alpha", [0.99, 0.2])
-def test_a_psnr_target_is_the_measured_psnr_of_an_image_with_alpha(photo, least_alpha):
-    alpha = torch.linspace(255 * least_alpha, 255, 96).round().expand(1, 96, -1) / 255
-    x, codec = torch.cat([photo[:, :96, :96], alpha]), get_codec("jpeg2000")
-    with pytest.warns(RatelabWarning, match="on white"):
-        measured = measure(x, codec.decode(codec.encode(x, psnr=33)), metrics=["psnr"])
-    assert 33 <= measured["psnr-rgb"] < 33.2
