@@ -44,3 +44,15 @@ def test_payloads_with_a_level_and_their_strings_alone(net):
         return codec.decode(container.pack(header, data))
 
     damage.check([payload], decode, header=20, cases=damage.CASES // 4)
+
+
+def test_earlier_payloads_of_compressais_architectures():
+    pytest.importorskip("compressai")
+    codec = ratelab.get_codec(FIXTURES / "compressai-v1.safetensors")
+    files = [container.unpack((FIXTURES / f"compressai-v{n}.rlb").read_bytes()) for n in (1, 2)]
+    for header, payload in files:
+
+        def decode(data, header=header):
+            return codec.decode(container.pack(header, data))
+
+        damage.check([payload], decode, header=10, cases=damage.CASES // 20)
