@@ -86,10 +86,8 @@ class Candidate:
         """The candidate for the set of that name. `alone` says that the study has no other set."""
         if self.codec.precoded_folder is None:
             return self
-        folders, names = (
-            setting_folders(Path(self.codec.precoded_folder), dataset, alone=alone),
-            frozenset(images),
-        )
+        folders = setting_folders(Path(self.codec.precoded_folder), dataset, alone=alone)
+        names = frozenset(images)
         trust = Trust(self.trust.warnings + stream_warnings(folders, names))
         sweep = fixed_points([folder.name for folder in folders])
         return replace(self, sweep=sweep, trust=trust, folders=folders, images=names)
