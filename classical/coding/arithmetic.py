@@ -14,7 +14,8 @@ STOP = -1
 """What `code_bit` returns, from then on, once the budget is spent or the data has run out."""
 
 # `low` is the interval's base when writing, and the code's offset in it when reading.
-_REGISTERS = integer_record("writing", "low", "width", "position", "limit", "unknown", "stopped")
+_FIELDS = integer_record("writing", "low", "width", "position", "limit", "unknown", "stopped")
+_REGISTERS = np.dtype((np.record, _FIELDS))  # whose fields are attributes also under NUMBA_DISABLE_JIT
 _PRECISION = 20
 _COUNT_BITS = 8
 _MEMORY = 126  # a context averages its first bits equally, and later forgets at about 1/128 a bit

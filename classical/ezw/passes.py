@@ -7,7 +7,7 @@ negative. Their contexts come from the parent, the neighbours, and the same plac
 import numpy as np
 
 from ratelab.classical.coding.arithmetic import STOP, bytes_used, code_bit
-from ratelab.native.compilation import allocating_kernel, bit_length, inlined, kernel, whole
+from ratelab.native.compilation import allocating_kernel, inlined, kernel, whole
 from ratelab.native.records import Record, integer_record
 
 SYMBOLS = "TZPN"
@@ -40,7 +40,10 @@ def mark_trees(bands: np.ndarray, values: np.ndarray, planes: np.ndarray) -> Non
             first = band.start + row * (band.columns + 2)
             above = parent.start + min(row >> band.zoom, parent.rows - 1) * (parent.columns + 2)
             for column in range(band.columns):
-                planes[first + column] |= 1 << bit_length(np.int64(abs(values[first + column]))) >> 1
+                smeared = abs(values[first + column])
+                for shift in (1, 2, 4, 8, 16):
+                    smeared |= smeared >> shift
+                planes[first + column] |= smeared - (smeared >> 1)
                 if band.parent >= 0:
                     planes[above + min(column >> band.zoom, parent.columns - 1)] |= planes[first + column]
 

@@ -54,7 +54,7 @@ class Zerotrees:
                 start, sibling = self.size + columns + 3, -area if channel else 0
                 table.append((start, rows, columns, parent, int(band > 3), sibling, depth, orientation))
                 self.size += area
-        self.table = np.array(table, passes.BAND)
+        self.table = np.array(table, (np.record, passes.BAND))
 
     def encode(self, bands: Sequence[Tensor], budget: int | None = None) -> tuple[int, bytes]:
         """The count of bit planes and the stream, for coefficients in units of the last threshold."""
