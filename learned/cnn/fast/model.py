@@ -54,6 +54,7 @@ class FastCnn(WaveletCnn):
     _picture = _with_kernels("_picture")
     # These run several stages, for which the model is then checked once.
     estimate = _with_kernels("estimate")
+    compress = _with_kernels("compress")
     decode_payload = _with_kernels("decode_payload")
     _write = _with_kernels("_write")
 

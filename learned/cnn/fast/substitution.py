@@ -10,7 +10,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Set
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -83,16 +83,18 @@ def kernels(note: Note, unchanged: Set[nn.Module] = frozenset()) -> dict[str, Ke
     }
 
 
-def kernels_for(model: WaveletCnn, note: Note) -> AbstractContextManager[None]:
-    """Inside, kernels stand in wherever they may. `note` is told of each change that keeps one out."""
-    return nullcontext() if _served.get() is model else _serving(model, _stand_ins(model, note))
-
-
 @contextmanager
-def _serving(model: WaveletCnn, stand_ins: dict[str, Callable[..., Any]]) -> Iterator[None]:
+def kernels_for(model: WaveletCnn, note: Note) -> Iterator[None]:
+    """Inside, kernels stand in wherever they may. `note` is told of each change that keeps one out.
+
+    Nested calls look at the model once, unless it is of a user's class, whose methods may change it between.
+    """
+    if _served.get() is model and type(model).__module__.startswith("ratelab."):
+        yield
+        return
     token = _served.set(model)
     try:
-        with replaced(stand_ins):
+        with replaced(_stand_ins(model, note)):
             yield
     finally:
         _served.reset(token)
@@ -128,7 +130,7 @@ def _stand_ins(model: WaveletCnn, note: Note) -> dict[str, Callable[..., Any]]:
     def stand_in(kernel: Kernel, definition: Callable[..., Any], *arguments: Any) -> Any:
         result = NotImplemented
         if kernel.bypasses is None or may_bypass(kernel.bypasses, arguments[0]):
-            with unchecked():
+            with unchecked() if in_fixed_point() else nullcontext():
                 result = (kernel.run or definition)(*arguments)
         return definition(*arguments) if result is NotImplemented else result
 

@@ -372,6 +372,19 @@ class WithOptions(Cnn):
         self.decoder.body.append(nn.Tanh())
 
 
+class HookedWhileSending(Cnn):
+    def transmit(self, channel, quality):
+        with self.context.from_low.register_forward_hook(lambda _, x, y: -y):
+            return super().transmit(channel, quality)
+
+
+def test_a_hook_that_a_subclass_sets_for_one_stage_reaches_the_file(cnn, x):
+    (codec := HookedWhileSending()).load_state_dict(cnn.state_dict())
+    codec.filtered = False
+    cnn.context.from_low.register_forward_hook(lambda _, x, y: -y)
+    assert round_trip(codec, x)[0] == round_trip(cnn, x)[0]
+
+
 def test_a_subclass_may_pass_its_options_on(tmp_path):
     ratelab.save_model(codec := WithOptions.untrained(decoder_width=8), tmp_path / "model.safetensors")
     reopened = ratelab.get_codec(f"{__file__}:WithOptions:model={tmp_path},effort=fast")

@@ -7,7 +7,6 @@ from contextvars import ContextVar
 import torch
 
 from ratelab.learned.exact.mode import floating_point
-from ratelab.learned.fixed_point.arithmetic import in_fixed_point
 
 _guards: ContextVar[ExitStack] = ContextVar("what keeps the check off")
 
@@ -31,8 +30,7 @@ def checked_again() -> Iterator[None]:
 
 
 def _switch_off(guards: ExitStack) -> None:
-    if in_fixed_point():
-        guards.enter_context(floating_point())
-        for name in ("DisableTorchFunction", "_DisableTorchDispatch"):  # private, and they only save time
-            if hasattr(torch._C, name):
-                guards.enter_context(getattr(torch._C, name)())
+    guards.enter_context(floating_point())
+    for name in ("DisableTorchFunction", "_DisableTorchDispatch"):  # private, and they only save time
+        if hasattr(torch._C, name):
+            guards.enter_context(getattr(torch._C, name)())

@@ -13,17 +13,9 @@ from torch.nn import functional
 
 from ratelab.learned.cnn.fast.kernels import float_conv, float_tiles
 from ratelab.learned.cnn.fast.kernels.float_conv import as_batch, as_images, new_images
-from ratelab.learned.cnn.fast.kernels.float_tiles import (
-    AREA,
-    SIDE,
-    TILES,
-    gather,
-    multiply,
-    new_room,
-    scatter,
-)
+from ratelab.learned.cnn.fast.kernels.float_tiles import AREA, SIDE, TILES, gather, multiply, new_room
 from ratelab.learned.cnn.fast.kernels.running import are_plain, derived, is_block
-from ratelab.learned.cnn.fast.kernels.winograd import tile_count
+from ratelab.learned.cnn.fast.kernels.winograd import corner, tile_count
 from ratelab.learned.cnn.networks.blocks import LevelBlock, at_level
 from ratelab.learned.fixed_point.arithmetic import in_fixed_point, normalize_channels
 from ratelab.learned.layers.blocks import NORMALIZED_EPSILON, NORMALIZED_GAIN, BilinearBlock, bias_of
@@ -170,18 +162,20 @@ def _add_tiles(
     (bias, project_bias), channels, keeps, zero = biases, state.shape[3], len(kept.factors) > 0, whole(0)
     room, multiplied = new_room(channels, len(bias)), np.empty((1, _RUN + 1, len(bias) // 2), np.float32)
     factors = kept.factors if keeps else np.empty((1, _RUN + 1, len(bias)), np.float32)
-    rows, changes = np.empty((1, _RUN, channels), np.float32), np.empty((1, _RUN, channels), np.float32)
+    changes = np.empty((1, _RUN, channels), np.float32)
     for first in range(start, stop, TILES):
         count, run = min(TILES, stop - first), first // TILES * keeps
         float_tiles.convolve(kept.normalized, first, count, weights.factors, bias, room, factors, run)
         _multiply_halves(factors, run, AREA * count, multiplied)
         multiply(multiplied, weights.project, zero, AREA * count, changes)
-        gather(state, first, count, rows)
-        for i in range(AREA * count):
-            for channel in range(0, channels, LANES):
-                change = load(changes, (0, i, channel)) + load(project_bias, (channel,))
-                store(rows, (0, i, channel), load(rows, (0, i, channel)) + change)
-        scatter(rows, first, count, result)
+        for tile in range(count):
+            image, top, left = corner(state, first + tile, SIDE)
+            for y in range(min(SIDE, state.shape[1] - top)):
+                for x in range(min(SIDE, state.shape[2] - left)):
+                    for channel in range(0, channels, LANES):
+                        at, row = (image, top + y, left + x, channel), AREA * tile + SIDE * y + x
+                        change = load(changes, (0, row, channel)) + load(project_bias, (channel,))
+                        store(result, at, load(state, at) + change)
 
 
 @allocating_kernel
