@@ -108,6 +108,7 @@ def test_a_block_has_the_exact_result(height, width, channels, weight, size):
 @pytest.mark.parametrize("weights", ["v3", "v2", "noisy"])
 def test_the_definition_reads_the_same_bits(weights, newest_cnn, photo, threads):
     codec = newest_cnn(10) if weights == "noisy" else Cnn(weights=weights).eval()
+    codec.screen = False  # or noise would get its lossless file, which is smaller
     with fixed_point_arithmetic():
         assert weights == "v2" or IntegerContext.of(codec.context).blocks
     cases = [(photo[:, :61, :83], 50), (NOISE.round(), 100), (NOISE[:1, :9, :1], 1), (NOISE[:, :1, :2], 80)]
