@@ -240,8 +240,10 @@ class Cnn(AnyDesignCnn):
 
         if not is_screen_content(x):
             file = by_network()
-            exact = lossless(len(file)) if lossless_may_fit(x, len(unpack(file)[1])) else None
-            return min(file, exact or file, key=len)
+            # A user's own weights are measured as they are, even where they do worse than lossless coding.
+            if lossless_may_fit(x, len(unpack(file)[1])) and _release_of(self.weights_hash()):
+                return min(file, lossless(len(file)) or file, key=len)
+            return file
         alpha = self.split_alpha(x)[1]
         host = Host(
             encode=lambda picture, quality: self._encoder_near(picture, None)(quality),
