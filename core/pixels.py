@@ -1,6 +1,7 @@
 """Images in memory: float32 (C, H, W) in [0, 1], with C = 1 (grey) or 3 (RGB), plus one for alpha."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ratelab.tensors.decibels import decibels_below
 ImageLike = Tensor | np.ndarray | Image.Image
 OVERSHOOT = 0.25  # resampling and networks leave [0, 1] by up to so much; more is another scale
 _FLOAT_ERROR = 3e-7  # what a few float32 operations add to a sample: a fiftieth of a 16-bit step
+_FASTER_IN_NUMPY = 2**15  # for fewer samples, PyTorch takes longer to start an op than to run it
 
 
 def as_image(image: ImageLike) -> Tensor:
@@ -125,10 +127,16 @@ def holds(depth: int, x: Tensor) -> bool:
 
 def _rounding_error(x: Tensor, depth: int) -> float:
     """The most that rounding to `depth` moves a sample. Infinite if that is more than float32's own error."""
-    worst, x = 0.0, x.detach()
+    worst, peak, x = 0.0, 2**depth - 1, x.detach()
     # Strips bound the memory. A thin first one ends most trials of a wrong depth at once.
     for strip in (x[..., :2, :], *x.split(128, dim=-2)) if x.shape[-2] > 128 else (x,):
-        error = float(rounded_to(strip, depth).sub_(strip).abs_().max())
+        library: Any = np if strip.is_cpu and strip.numel() < _FASTER_IN_NUMPY else torch
+        samples: Any = strip.float().numpy() if library is np else strip.float()
+        errors = samples * peak
+        library.clip(library.round(errors, out=errors), 0, peak, out=errors)
+        errors /= peak
+        errors -= samples
+        error = float(library.abs(errors, out=errors).max())
         if not error <= _FLOAT_ERROR:
             return math.inf
         worst = max(worst, error)

@@ -44,7 +44,8 @@ def quantize_image(x: Tensor, frame: Frame, tables: np.ndarray) -> Quantized:
     gains = np.stack([1 / (8 * fast_dct.FACTORS * tables), 0.5 + 1 / (16 * tables)], 1).astype(np.float32)
     luma, blue, red = (quantized.plane(min(component, len(x) - 1)) for component in range(3))
     rows = ceil_div(len(luma), v)
-    in_parts(_quantize_rows, rows, len(quantized.levels), image, v, h, gains, luma, blue, red)
+    # Under a megapixel a second thread loses more, against PyTorch's that still spin, than it gains.
+    in_parts(_quantize_rows, rows, len(quantized.levels) // 20, image, v, h, gains, luma, blue, red)
     return quantized
 
 
