@@ -11,6 +11,7 @@ import numpy as np
 from numba.core import event
 from numba.cpython.unsafe.numbers import leading_zeros
 
+from ratelab.native.pipeline import Pipeline
 from ratelab.tensors.uncompiled import uncompiled
 
 
@@ -50,7 +51,7 @@ def _keep_compiled_code(dispatcher: Any, options: dict[str, Any]) -> None:
 
 # Python calls a *kernel*, and compiled code calls a *helper*. Those that allocate nothing need no reference
 # counts (_nrt), which cost more than the work itself when arrays are passed to a function once a bit.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": Pipeline}
 kernel: Any = compiled(_nrt=False, **_OPTIONS)
 allocating_kernel: Any = compiled(**_OPTIONS)
 helper: Any = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)

@@ -38,7 +38,7 @@ def test_a_kernel_is_compiled_again_when_what_it_uses_changes_in_another_file(tm
 def run_kernel(tmp_path, monkeypatch):
     """Define a kernel anew and call it. Return its result, and whether it came from the cache."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    source = "from ratelab.native.compilation import compiled\n@compiled()\ndef f(x):\n    return x + 1\n"
+    source = "from ratelab.native.compilation import kernel\n@kernel\ndef f(x):\n    return x + 1\n"
     (tmp_path / "k.py").write_text(source)
 
     def run():
